@@ -1,0 +1,7 @@
+"""Settings of the report."""
+
+from lossbook._settings.base import Section
+
+
+class ReportSettings(Section):
+    """The report."""

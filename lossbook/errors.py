@@ -1,0 +1,23 @@
+"""Errors whose message is written for the user: the command line prints it with no traceback."""
+
+__all__ = ["ConfigError", "InputError", "LossbookError", "QualityError", "StoreError"]
+
+
+class LossbookError(Exception):
+    """Something the user can put right. The message names the cause and the remedy."""
+
+
+class ConfigError(LossbookError):
+    """A setting is unknown, invalid, or needed and missing."""
+
+
+class InputError(LossbookError, ValueError):
+    """A file, frame or argument cannot be used as it is."""
+
+
+class QualityError(LossbookError):
+    """A blocking check failed."""
+
+
+class StoreError(LossbookError):
+    """The output folder cannot be read or written, or lacks what was asked for."""
