@@ -1,6 +1,6 @@
 """Errors whose message is written for the user: the command line prints it with no traceback."""
 
-__all__ = ["ConfigError", "InputError", "LossbookError", "QualityError", "StoreError"]
+__all__ = ["ConfigError", "InputError", "LossbookError", "QualityError", "Skipped", "StoreError"]
 
 
 class LossbookError(Exception):
@@ -21,3 +21,7 @@ class QualityError(LossbookError):
 
 class StoreError(LossbookError):
     """The output folder cannot be read or written, or lacks what was asked for."""
+
+
+class Skipped(LossbookError):
+    """A model's inputs are absent. The message says what would switch it on."""
