@@ -1,0 +1,64 @@
+"""The pipeline as it would have run in an earlier month."""
+
+import datetime as dt
+from dataclasses import replace
+from pathlib import Path
+
+from lossbook._records import Record, StoredTable
+from lossbook.assets._runtime.graph import DATED_BY, pipeline
+from lossbook.assets._runtime.history import History
+from lossbook.assets._runtime.results import Results
+from lossbook.assets._runtime.run import CannotWrite, Run
+from lossbook.assets._runtime.stage import Stage
+from lossbook.errors import LossbookError
+from lossbook.store import Store, month_key
+
+
+class Hindsight(Results):
+    """Computes each table on first use, in a temporary store, from rows dated up to `month`."""
+
+    def __init__(self, present: Run, stage: Stage, month: dt.date, folder: Path) -> None:
+        store = Store(folder, create=True, parent=present.store)
+        given = {record.key: record for record in _dated_records(present)}
+        config = present.config.model_copy(update={"stress": {}})
+        self._run = replace(
+            present,
+            store=store,
+            month=month,
+            config=config,
+            tape=None,
+            given=given,
+            cut=DATED_BY,
+            earlier=History(store, {}),
+        )
+        rerun = pipeline().needed_for(stage.hindsight, given=DATED_BY)
+        self._allowed = {*DATED_BY, *(table for other in rerun for table in other.tables)}
+        self._asked = set(DATED_BY)
+        self._refusals: dict[str, str] = {}
+        super().__init__(store, month, config, given.values(), spill=folder / "spill", cut=DATED_BY)
+
+    def _find(self, table: str, case: str | None) -> StoredTable | str:
+        if table not in self._allowed:
+            raise LookupError(f"{table} is not among the stage's hindsight tables")
+        if table not in self._asked:
+            self._asked.add(table)
+            try:
+                self._run.make([table])
+            except CannotWrite:
+                raise
+            except LossbookError as error:
+                # What could not have been run then is no reason to stop this month.
+                self._refusals[table] = f"As of {month_key(self.month)}: {error}"
+            self.records = self._run.results().records
+        return self._refusals.get(table) or super()._find(table, case)
+
+
+def _dated_records(run: Run) -> list[Record]:
+    """The records that hold the dated tables, with nothing else that knows of later months."""
+    kept = []
+    for stage in dict.fromkeys(map(pipeline().maker, DATED_BY)):
+        record = run.record(stage, None)
+        assert record is not None  # Every stage with hindsight reads these tables.
+        tables = {name: table for name, table in record.tables.items() if name in DATED_BY}
+        kept.append(Record(stage=stage.name, case=None, basis=record.basis, tables=tables))
+    return kept

@@ -1,0 +1,184 @@
+"""Reading a month's stored tables."""
+
+import datetime as dt
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pandas as pd
+import pyarrow as pa
+
+from lossbook._duck import connect, identifier, parquet_scan
+from lossbook._records import CheckResult, Manifest, Note, Record, StoredTable
+from lossbook._settings.base import parse_month
+from lossbook.assets._runtime.graph import pipeline
+from lossbook.config import BASE_CASE, Config, parse_config
+from lossbook.errors import Skipped
+from lossbook.sql import query_text, tables_named
+from lossbook.store import Store, month_key
+
+_SUMMARY_ORDER = ("as_of", "loans", "balance", "scenarios", "credit", "vt", "total", "by_year")
+
+
+class Results:
+    """The tables of one month, with their notes, checks and summary.
+
+    `cut` maps a table to the column by which its rows after `month` are hidden.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        month: dt.date,
+        config: Config,
+        records: Iterable[Record],
+        *,
+        spill: Path | None = None,
+        cut: Mapping[str, str] | None = None,
+    ) -> None:
+        self.store = store
+        self.month = month
+        self.config = config
+        self.cases = config.cases
+        self.records = {record.key: record for record in records}
+        self.previous: Results | None = None
+        self._spill = spill
+        self._memory_gb = config.operations.memory_gb
+        self._cut = cut or {}
+        self._default_case = BASE_CASE
+        self._views: dict[str, str] = {}
+
+    @classmethod
+    def published(cls, store: Store, manifest: Manifest) -> "Results":
+        config = parse_config(manifest.config, name=f"the config stored with {manifest.month}")
+        return cls(store, parse_month(manifest.month), config, manifest.records.values())
+
+    def skipped(self, table: str, case: str | None = None) -> str | None:
+        """Why the table was not made, or None if it was."""
+        found = self._find(table, case)
+        return found if isinstance(found, str) else None
+
+    def has(self, table: str, case: str | None = None) -> bool:
+        return self.skipped(table, case) is None
+
+    def stored(self, table: str, case: str | None = None) -> StoredTable:
+        found = self._find(table, case)
+        if isinstance(found, str):
+            raise Skipped(found)
+        return found
+
+    def columns(self, table: str) -> dict[str, str]:
+        return dict(self.stored(table).columns)
+
+    def has_values(self, table: str, column: str) -> bool:
+        if not self.has(table) or column not in self.columns(table):
+            return False
+        query = f"SELECT 1 FROM {self.scan(table)} WHERE {identifier(column)} IS NOT NULL LIMIT 1"
+        return self.connection.execute(query).fetchone() is not None
+
+    def frame(
+        self, table: str, columns: Iterable[str] | None = None, case: str | None = None
+    ) -> pd.DataFrame:
+        chosen = "*" if columns is None else ", ".join(map(identifier, columns))
+        return self.connection.execute(f"SELECT {chosen} FROM {self.scan(table, case)}").df()
+
+    def sql(self, name: str, /, **given: Any) -> pd.DataFrame:
+        text = query_text(name)
+        return self.connection.execute(text, self._prepare(text, given)).df()
+
+    def scan(self, table: str, case: str | None = None) -> str:
+        """SQL that stands for the table after FROM."""
+        scan = parquet_scan(self.store.object(f"{self.stored(table, case).sha256}.parquet"))
+        if table not in self._cut:
+            return scan
+        following = (self.month + dt.timedelta(days=31)).replace(day=1)
+        return f"(FROM {scan} WHERE {identifier(self._cut[table])} < DATE '{following}')"
+
+    @cached_property
+    def connection(self) -> duckdb.DuckDBPyConnection:
+        return connect(self._spill, self._memory_gb)
+
+    def close(self) -> None:
+        if "connection" in vars(self):
+            vars(self).pop("connection").close()
+        self._views.clear()
+
+    @property
+    def notes(self) -> list[Note]:
+        distinct: dict[str, Note] = {}
+        for record in self.records.values():
+            for note in record.notes:
+                distinct.setdefault(note.text, note)
+        return list(distinct.values())
+
+    @property
+    def checks(self) -> list[CheckResult]:
+        return [check for record in self.records.values() for check in record.checks]
+
+    @property
+    def skipped_stages(self) -> dict[str, str]:
+        return {record.stage: record.skipped for record in self.records.values() if record.skipped}
+
+    @property
+    def synthetic(self) -> bool:
+        return self.summary.get("synthetic") is True
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """summary.json: the base case."""
+        summary: dict[str, Any] = {"as_of": month_key(self.month)}
+        for record in self.records.values():
+            for figure in record.figures if record.case in (None, BASE_CASE) else ():
+                value = figure.value
+                for part in reversed(figure.key.split(".")):
+                    value = {part: value}
+                summary = _merged(summary, value)
+        rank = {key: place for place, key in enumerate(_SUMMARY_ORDER)}
+        return dict(sorted(summary.items(), key=lambda item: rank.get(item[0], len(rank))))
+
+    def _find(self, table: str, case: str | None) -> StoredTable | str:
+        for record in self.records.values():
+            if record.case in (None, case or self._default_case):
+                if table in record.tables:
+                    return record.tables[table]
+                if table in record.omitted:
+                    return record.omitted[table]
+        return f"The results of {month_key(self.month)} have no table {table}."
+
+    def _visible(self, table: str) -> bool:
+        return pipeline().knows(table)
+
+    def _view(self, table: str) -> None:
+        scan = self.scan(table)
+        if self._views.get(table) != scan:
+            self.connection.unregister(table)  # A frame of that name would hide the view.
+            self.connection.execute(f"CREATE OR REPLACE VIEW {identifier(table)} AS FROM {scan}")
+            self._views[table] = scan
+
+    def _prepare(self, text: str, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Make ready the tables that the query names, and return its parameters."""
+        frames = frames_in(given)
+        for table in tables_named(text):
+            if table not in frames and self._visible(table):
+                self._view(table)
+        for name, frame in frames.items():
+            self.connection.register(name, frame)
+            self._views.pop(name, None)
+        return {name: value for name, value in given.items() if name not in frames}
+
+
+def frames_in(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: v for name, v in given.items() if isinstance(v, pd.DataFrame | pa.Table)}
+
+
+def _merged(old: Any, new: Any) -> Any:
+    """Several stages may fill one section. It counts as skipped only if all of them were."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return new
+    if set(new) == {"skipped"}:
+        return old
+    if set(old) == {"skipped"}:
+        return new
+    return {**old, **{key: _merged(old.get(key), value) for key, value in new.items()}}

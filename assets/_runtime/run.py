@@ -1,0 +1,238 @@
+"""Runs the stages of one month, and knows which results are out of date."""
+
+import datetime as dt
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import duckdb
+from threadpoolctl import threadpool_limits
+
+from lossbook._files import file_digest, value_digest
+from lossbook._records import Basis, Figure, Record, record_key
+from lossbook.assets._runtime.basis import code_version, settings_value
+from lossbook.assets._runtime.graph import pipeline
+from lossbook.assets._runtime.history import History
+from lossbook.assets._runtime.publish import publish
+from lossbook.assets._runtime.results import Results
+from lossbook.assets._runtime.stage import Stage
+from lossbook.assets._runtime.step import Step
+from lossbook.config import BASE_CASE, Config
+from lossbook.errors import ConfigError, QualityError, Skipped, StoreError
+from lossbook.store import Store, month_key
+
+
+class OutOfDate(StoreError):
+    """A stage was asked for before the stages that it reads."""
+
+
+class CannotWrite(StoreError):
+    """The disk or the memory gave out, which a later try may not meet."""
+
+
+@dataclass
+class Run:
+    store: Store
+    month: dt.date
+    config: Config
+    tape: Path | None = None
+    progress: Callable[[str], None] = lambda text: None
+    # For hindsight and for recomputing a published month: records taken as they are, the columns
+    # by which their tables are cut, and stored stand-ins for input files and earlier months.
+    given: Mapping[str, Record] = field(default_factory=dict)
+    cut: Mapping[str, str] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
+    earlier: History | None = None
+    _records: dict[str, Record | None] = field(default_factory=dict, init=False)
+
+    @property
+    def key(self) -> str:
+        return month_key(self.month)
+
+    def record(self, stage: Stage, case: str | None) -> Record | None:
+        key = record_key(stage.name, case)
+        if key not in self._records:
+            self._records[key] = self.given.get(key) or self.store.record(self.key, key)
+        return self._records[key]
+
+    def partitions(self, stage: Stage) -> tuple[str | None, ...]:
+        return self.config.cases if stage.by_case else (None,)
+
+    def parents(self, stage: Stage, case: str | None) -> Iterator[tuple[str, Stage, str | None]]:
+        """Each table that the stage reads, with the stage and case that make it."""
+        for table in stage.reads:
+            maker = pipeline().maker(table)
+            own = not stage.all_cases and maker.by_case
+            for partition in (case or BASE_CASE,) if own else self.partitions(maker):
+                yield table, maker, partition
+
+    def inputs(self, stage: Stage, case: str | None) -> list[Record]:
+        found = (self.record(maker, at) for _, maker, at in self.parents(stage, case))
+        return [record for record in found if record]
+
+    def history(self) -> History:
+        if self.earlier is None:
+            published = self.store.published().items()
+            self.earlier = History(self.store, {m: v for m, v in published if m < self.key})
+        return self.earlier
+
+    def results(self) -> Results:
+        """All that the month's stages have stored so far."""
+        found = (self.record(s, case) for s in pipeline().stages for case in self.partitions(s))
+        return Results(self.store, self.month, self.config, [r for r in found if r], cut=self.cut)
+
+    def file_name(self, path: Path) -> str:
+        """The name in the store of a file that the config names."""
+        if str(path) not in self.files:
+            if not path.is_file():
+                raise ConfigError(f"The config names the file {path}, which does not exist.")
+            self.files[str(path)] = file_digest(path) + path.suffix.lower()
+        return self.files[str(path)]
+
+    def keep_file(self, path: Path, scratch: Path) -> str:
+        name = self.file_name(path)
+        if self.store.damage(name):
+            copy = Path(shutil.copyfile(path, scratch / "input"))
+            if self.store.add_object(copy, path.suffix.lower()) != name:
+                raise StoreError(f"{path} changed while it was read. Run again.")
+        return name
+
+    def settings_digest(self, section: str) -> str:
+        return value_digest(settings_value(getattr(self.config, section), self.file_name))
+
+    def basis(self, stage: Stage, case: str | None) -> Basis:
+        tables = {}
+        for table, maker, partition in self.parents(stage, case):
+            record = self.record(maker, partition)
+            tables[record_key(table, partition)] = record.version_of(table) if record else ""
+            if stage.publishes and record:  # The report also shows notes and checks.
+                shown = record.model_dump(mode="json", include={"notes", "checks", "figures"})
+                tables[f"notes of {record.key}"] = value_digest(shown)
+        settings = {section: self.settings_digest(section) for section in stage.settings}
+        if case not in (None, BASE_CASE):
+            stress = settings_value(self.config.stress[case], self.file_name)
+            settings[f"stress.{case}"] = value_digest(stress)
+        history = self.history().versions if stage.history else {}
+        return Basis(code=code_version(), tables=tables, settings=settings, history=history)
+
+    def out_of_date(self, stage: Stage, case: str | None) -> str | None:
+        """Why the stage's stored results cannot be used, going by its own inputs alone."""
+        record = self.record(stage, case)
+        if record is None:
+            return "it has not been run"
+        if record.key in self.given:
+            return None
+        now, then = self.basis(stage, case), record.basis
+        for kind, old, new in (
+            ("the settings", then.settings, now.settings),
+            ("the table", then.tables, now.tables),
+            ("the published month", then.history, now.history),
+        ):
+            if changed := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
+                return f"{kind} {changed[0]} changed"
+        if now.code != then.code:
+            return "lossbook or a library changed"
+        return "it failed a blocking check" if record.failure else None
+
+    def materialise(self, stage: Stage, case: str | None = None) -> tuple[Record, bool]:
+        """Run a stage unless its stored results still hold. Also says whether it ran.
+
+        A failed blocking check is in the record's `failure`, and bars every later stage.
+        """
+        if case is not None and case not in self.config.cases:
+            raise ConfigError(f"The config has no stress case called {case}.")
+        with self._writing(), self.store.lock(self.key):
+            self._records.clear()  # Another process may have written since.
+            self._require_parents(stage, case, set())
+            record = self.record(stage, case)
+            ran = (
+                record is None
+                or stage.volatile
+                or self.out_of_date(stage, case) is not None
+                or any(map(self.store.damage, record.objects))
+            )
+            if ran or record is None:
+                record = self._execute(stage, case)
+                self.store.save_record(self.key, record)
+                self._records[record.key] = record
+            if stage.publishes and self.store.parent is None:
+                publish(self, record)
+        return record, ran
+
+    def make(self, tables: Iterable[str]) -> Results:
+        """Run what these tables need, without Dagster."""
+        known = [table for record in self.given.values() for table in record.tables]
+        for stage in pipeline().needed_for(tables, given=known):
+            for case in self.partitions(stage):
+                if record_key(stage.name, case) not in self.given:
+                    record, _ = self.materialise(stage, case)
+                    if record.failure:
+                        raise QualityError(record.failure)
+        return self.results()
+
+    def _require_parents(self, stage: Stage, case: str | None, seen: set[str]) -> None:
+        """The gate in storage: it holds however a stage is started, and in any later run."""
+        for table, maker, partition in self.parents(stage, case):
+            key = record_key(maker.name, partition)
+            if key in seen or key in self.given:
+                continue
+            seen.add(key)
+            self._require_parents(maker, partition, seen)
+            record = self.record(maker, partition)
+            if record and record.failure:
+                raise QualityError(
+                    f"Refused: {maker.name} failed a blocking check for {self.key}, so nothing "
+                    f"after it can run. Put the cause right and run it again.\n{record.failure}"
+                )
+            if reason := self.out_of_date(maker, partition):
+                raise OutOfDate(
+                    f"Refused: {record_key(table, partition)} is not up to date for {self.key}, "
+                    f"as {reason}. Materialise it first, or use `lossbook run`."
+                )
+
+    def _execute(self, stage: Stage, case: str | None) -> Record:
+        import scipy.linalg  # noqa: F401  (loaded first, so that the limit reaches its BLAS)
+
+        record = Record(stage=stage.name, case=case, basis=self.basis(stage, case))
+        # Threaded BLAS rounds differently on different numbers of cores.
+        with self.store.scratch(self.key) as scratch, threadpool_limits(1, user_api="blas"):
+            step = Step(self, stage, record, scratch)
+            try:
+                stage.function(step)
+            except Skipped as skipped:
+                _mark_skipped(stage, record, str(skipped))
+            finally:
+                step.close()
+        if failed := [c.message for c in record.checks if c.blocking and not c.passed]:
+            record.failure = "\n".join(failed)
+        elif lost := set(stage.tables) - set(record.tables) - set(record.omitted):
+            raise RuntimeError(f"{stage.name} neither wrote nor omitted {sorted(lost)}")
+        return record
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except duckdb.OutOfMemoryException as error:
+            raise CannotWrite(
+                f"DuckDB ran out of memory or of room to spill: {str(error).splitlines()[0]} "
+                "Raise memory_gb under [operations], or free disk space, and run again."
+            ) from error
+        except (OSError, duckdb.IOException) as error:
+            raise CannotWrite(
+                f"Cannot read or write in {self.store.root}: {error}. Published results are "
+                "unchanged. Free disk space or mend the permissions, and run again."
+            ) from error
+
+
+def _mark_skipped(stage: Stage, record: Record, reason: str) -> None:
+    record.skipped = reason
+    for table in stage.tables:
+        if table not in record.tables:
+            record.omitted.setdefault(table, reason)
+    source = next(iter(stage.tables))
+    record.figures += [
+        Figure(key=k, value={"skipped": reason}, source=source) for k in stage.summary
+    ]

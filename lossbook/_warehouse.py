@@ -1,0 +1,67 @@
+"""warehouse.duckdb: a catalogue of views over the published tables."""
+
+from collections import defaultdict
+
+import duckdb
+
+from lossbook._duck import identifier, literal, parquet_scan
+from lossbook._files import move_into_place, value_digest
+from lossbook._records import Manifest
+from lossbook.store import Store
+
+_LOCK = "warehouse"
+
+
+def refresh_warehouse(store: Store) -> None:
+    """Rebuild the catalogue and rename it into place, so that a reader keeps the one it opened.
+
+    A table's name shows the latest published month, and `history.<name>` every month, with `as_of`.
+    Views hold full paths, so a moved folder needs this too.
+    """
+    with store.lock(_LOCK), store.scratch(_LOCK) as scratch:
+        published = store.published()
+        stamp = value_digest([str(store.root), published])
+        if not published or _stamp(store) == stamp:
+            return
+        draft = scratch / "warehouse.duckdb"
+        with duckdb.connect(draft, config={"autoinstall_known_extensions": False}) as db:
+            db.execute("BEGIN; CREATE SCHEMA history; CREATE SCHEMA lossbook")
+            db.execute("CREATE TABLE lossbook.catalogue AS SELECT ? AS stamp", [stamp])
+            db.execute("CREATE TABLE lossbook.versions (as_of VARCHAR, version INTEGER)")
+            db.executemany("INSERT INTO lossbook.versions VALUES (?, ?)", list(published.items()))
+            history = defaultdict(list)
+            for month, version in published.items():
+                latest = _selects(store, store.manifest(month, version))
+                for table, select in latest.items():
+                    history[table].append(f"SELECT {literal(month)} AS as_of, * FROM ({select})")
+            for table, select in latest.items():
+                db.execute(f"CREATE VIEW {identifier(table)} AS {select}")
+            for table, selects in history.items():
+                db.execute(f"CREATE VIEW history.{identifier(table)} AS {_union(selects)}")
+            db.execute("COMMIT")
+        move_into_place(draft, store.warehouse)
+
+
+def _selects(store: Store, manifest: Manifest) -> dict[str, str]:
+    parts = defaultdict(list)
+    for record in manifest.records.values():
+        case = f"{literal(record.case)} AS stress_case, " if record.case else ""
+        for name, table in record.tables.items():
+            path = store.object(f"{table.sha256}.parquet")
+            # A lost file is for `lossbook verify` to report; it must not stop other months.
+            if path.exists():
+                parts[name].append(f"SELECT {case}* FROM {parquet_scan(path)}")
+    return {name: _union(selects) for name, selects in parts.items()}
+
+
+def _union(selects: list[str]) -> str:
+    return " UNION ALL BY NAME ".join(selects)
+
+
+def _stamp(store: Store) -> str | None:
+    try:
+        with duckdb.connect() as db:
+            db.execute(f"ATTACH {literal(str(store.warehouse))} AS shown (READ_ONLY)")
+            return str(db.execute("SELECT stamp FROM shown.lossbook.catalogue").fetchall()[0][0])
+    except duckdb.Error:
+        return None

@@ -1,0 +1,194 @@
+"""The output folder: files named by their hash, the records that point to them, and published months.
+
+Nothing is changed in place. A file is finished under a temporary name and then renamed, so a kill
+or a full disk leaves the earlier state whole. The layout is in docs/storage.md.
+"""
+
+import datetime as dt
+import json
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from pydantic import ValidationError
+
+from lossbook._files import (
+    file_digest,
+    move_into_place,
+    replace_folder,
+    to_json,
+    value_digest,
+    write_atomically,
+)
+from lossbook._records import FORMAT, Manifest, Record
+from lossbook.errors import StoreError
+
+__all__: list[str] = []
+
+MANIFEST = "manifest.json"
+
+
+def month_key(month: dt.date) -> str:
+    return f"{month:%Y-%m}"
+
+
+class Store:
+    """An output folder. Files that it lacks are looked for in `parent`."""
+
+    def __init__(self, root: Path, *, create: bool = False, parent: "Store | None" = None) -> None:
+        self.root = root.absolute()
+        self.parent = parent
+        self.inner = self.root / "store"
+        self.cache = self.inner / "cache"
+        self.warehouse = self.root / "warehouse.duckdb"
+        marker = self.inner / "format.json"
+        if marker.exists():
+            _refuse_newer(_read_json(marker), marker)
+        elif create:
+            write_atomically(marker, to_json({"format": FORMAT}))
+        else:
+            raise StoreError(
+                f"{root} holds no lossbook results: {marker} is missing. "
+                "Give --out the folder that `lossbook run` or `lossbook demo` wrote."
+            )
+
+    @contextmanager
+    def lock(self, name: str, waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """One holder at a time. A thread may take it again, and a killed holder lets go."""
+        (self.inner / "locks").mkdir(exist_ok=True)
+        lock = FileLock(self.inner / "locks" / f"{name}.lock", is_singleton=True)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            waiting()
+            lock.acquire()
+        try:
+            if lock.lock_counter == 1:
+                shutil.rmtree(self.inner / "tmp" / name, ignore_errors=True)
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def scratch(self, lock: str) -> Iterator[Path]:
+        """A temporary folder. If its user is killed, the lock's next holder clears it."""
+        folder = self.inner / "tmp" / lock
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as made:
+            yield Path(made)
+
+    def object(self, name: str) -> Path:
+        path = self.inner / "objects" / name[:2] / name
+        if self.parent and not path.exists() and self.parent.object(name).exists():
+            return self.parent.object(name)
+        return path
+
+    def add_object(self, finished: Path, suffix: str) -> str:
+        """Take over a finished file, and return its name in the store."""
+        name = file_digest(finished) + suffix
+        move_into_place(finished, self.inner / "objects" / name[:2] / name)
+        return name
+
+    def damage(self, name: str) -> str | None:
+        return file_damage(self.object(name), name[:64])
+
+    def record(self, month: str, key: str) -> Record | None:
+        """A stage's latest run. A damaged record counts as none, so the stage runs again."""
+        path = self.inner / "work" / month / f"{key}.json"
+        try:
+            return Record.model_validate_json(path.read_bytes())
+        except (FileNotFoundError, ValidationError):
+            return None
+
+    def save_record(self, month: str, record: Record) -> None:
+        path = self.inner / "work" / month / f"{record.key}.json"
+        write_atomically(path, record.model_dump_json().encode())
+
+    def started_months(self) -> list[str]:
+        return sorted(path.name for path in self.inner.glob("work/????-??"))
+
+    def versions(self, month: str) -> list[int]:
+        names = (path.name for path in (self.root / "versions" / month).glob("v*"))
+        return sorted(int(name[1:]) for name in names if re.fullmatch(r"v\d+", name))
+
+    def published(self) -> dict[str, int]:
+        """The latest version of each published month, oldest month first."""
+        months = sorted(path.name for path in self.root.glob("versions/????-??"))
+        return {month: versions[-1] for month in months if (versions := self.versions(month))}
+
+    def version_folder(self, month: str, version: int) -> Path:
+        return self.root / "versions" / month / f"v{version}"
+
+    def report_folder(self, month: str) -> Path:
+        return self.root / "reports" / month
+
+    def manifest(self, month: str, version: int) -> Manifest:
+        path = self.version_folder(month, version) / MANIFEST
+        content = _read_json(path)
+        _refuse_newer(content, path)
+        if content.pop("sha256", None) != value_digest(content):
+            raise StoreError(f"{path} has been altered. Restore it from a backup.")
+        return Manifest.model_validate(content)
+
+    def add_version(self, manifest: Manifest) -> None:
+        """Publish a version. The rename of its folder is the moment at which it exists."""
+        content = manifest.model_dump(mode="json")
+        with self.scratch(manifest.month) as scratch:
+            draft = scratch / "version"
+            draft.mkdir()
+            for name, stored in manifest.files.items():
+                shutil.copyfile(self.object(stored), draft / name)
+            (draft / MANIFEST).write_bytes(to_json({**content, "sha256": value_digest(content)}))
+            move_into_place(draft, self.version_folder(manifest.month, manifest.version))
+
+    def show_version(self, manifest: Manifest) -> None:
+        """Make reports/YYYY-MM a copy of this version, keeping any file a user has put there."""
+        shown = self.report_folder(manifest.month)
+        ours = {MANIFEST, *manifest.files}
+        if (shown / MANIFEST).exists():
+            try:
+                ours |= set(_read_json(shown / MANIFEST).get("files", ()))
+            except StoreError:
+                pass  # About to be replaced by a sound one.
+        with self.scratch(manifest.month) as scratch:
+            draft = scratch / "report"
+            if shown.exists():
+                shutil.copytree(shown, draft, ignore=lambda at, _: ours if at == str(shown) else ())
+            draft.mkdir(exist_ok=True)
+            for name, stored in manifest.files.items():
+                shutil.copyfile(self.object(stored), draft / name)
+            version = self.version_folder(manifest.month, manifest.version)
+            shutil.copyfile(version / MANIFEST, draft / MANIFEST)
+            replace_folder(draft, shown)
+
+
+def file_damage(path: Path, sha256: str) -> str | None:
+    """`missing`, `altered`, or None for a sound file."""
+    if not path.is_file():
+        return "missing"
+    return None if file_digest(path) == sha256 else "altered"
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        raise StoreError(f"{path} is missing. Restore it from a backup.") from None
+    except ValueError:
+        content = None
+    if not isinstance(content, dict) or not isinstance(content.get("format"), int):
+        raise StoreError(f"{path} has been altered and cannot be read. Restore it from a backup.")
+    return content
+
+
+def _refuse_newer(content: dict[str, Any], path: Path) -> None:
+    if content["format"] > FORMAT:
+        raise StoreError(
+            f"{path} has storage format {content['format']}, and this lossbook reads up to format "
+            f"{FORMAT}. Upgrade lossbook. Nothing was changed."
+        )
