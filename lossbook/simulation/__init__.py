@@ -1,0 +1,20 @@
+"""Loan-level Monte Carlo simulation of defaults and voluntary terminations."""
+
+from lossbook.simulation._dependence import Dependence
+from lossbook.simulation._engine import simulate
+from lossbook.simulation._expectation import Expectation, expect
+from lossbook.simulation._pool import Exposure, Pool, build_pool
+from lossbook.simulation._result import Simulation
+from lossbook.simulation._statistics import Estimate
+
+__all__ = [
+    "Dependence",
+    "Estimate",
+    "Expectation",
+    "Exposure",
+    "Pool",
+    "Simulation",
+    "build_pool",
+    "expect",
+    "simulate",
+]

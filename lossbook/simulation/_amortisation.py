@@ -1,0 +1,143 @@
+"""Each loan's balances and exposures by month: their exact means, and the sampler's table."""
+
+import math
+
+import numpy as np
+
+from lossbook.simulation._pool import Pool
+from lossbook.simulation._simd import helper, kernel, u64
+
+BY_MONTH = (
+    *("defaults", "vts", "default_exposure", "vt_exposure", "credit_loss", "vt_loss"),
+    *("settlements", "prepayments", "loans", "balance"),
+)
+BY_LOAN = BY_MONTH[:6]
+NO_OUTCOMES = np.zeros((2, 0, 1, 4), np.float32)
+
+
+def tabulate(
+    pool: Pool,
+    rows: np.ndarray,
+    cohort: np.ndarray,
+    chances: np.ndarray,
+    outcomes: np.ndarray = NO_OUTCOMES,
+    unit: float = 1.0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Expectations of shape (BY_MONTH, month) and (loan, BY_LOAN).
+
+    Also fills `outcomes` (event, loan, month, 4) for the sampler, with exposures in `unit`s.
+    """
+    terms = pool.exposure
+    by_month = np.zeros((len(BY_MONTH), pool.horizon))
+    by_loan = np.zeros((len(rows), len(BY_LOAN)))
+    lags = [
+        [terms.default_clean_lag, terms.default_dirty_lag],
+        [terms.vt_clean_lag, terms.vt_dirty_lag],
+    ]
+    _tabulate(
+        pool.balance[rows],
+        pool._apr[rows] / 12,
+        pool._balloon[rows],
+        pool._instalments[rows],
+        pool._schedule[rows],
+        pool._schedules,
+        np.ascontiguousarray(pool._lgd[rows], float),
+        pool._lgvt[rows],
+        (1.0 - terms.cpr) ** (np.arange(pool.horizon + 1) / 12),
+        np.array(lags, float),
+        np.array([terms.default_dirty_share, terms.vt_dirty_share], float),
+        cohort,
+        chances,
+        1 / unit,
+        np.zeros((4, pool.horizon + 1)),
+        outcomes,
+        by_month,
+        by_loan,
+    )
+    return by_month, by_loan
+
+
+@helper
+def _level_balances(
+    balance: float, rate: float, balloon: float, instalments: int, months: int, out: np.ndarray
+) -> None:
+    """Balances under equal instalments, with the balloon owed beside the last."""
+    annuity = math.expm1(instalments * math.log1p(rate)) / rate if rate > 0 else instalments
+    principal = (balance - balloon) / annuity
+    for k in range(months + 1):
+        out[k] = balance if k < instalments else 0.0
+        balance -= principal
+        principal *= 1 + rate
+
+
+@helper
+def _lagged(owed: np.ndarray, lag: float, months: int, out: np.ndarray) -> None:
+    """Exposure by month of event. A lag between whole months interpolates between them."""
+    whole = int(lag)
+    part = lag - whole
+    for t in range(min(whole + 1, months)):
+        out[t] = owed[0]
+    for k in range(months - whole - 1):
+        out[u64(k + whole + 1)] = owed[u64(k + 1)] + part * (owed[k] - owed[u64(k + 1)])
+
+
+@kernel
+def _tabulate(
+    balance: np.ndarray,
+    rate: np.ndarray,
+    balloon: np.ndarray,
+    instalments: np.ndarray,
+    schedule: np.ndarray,
+    schedules: np.ndarray,
+    lgd: np.ndarray,
+    lgvt: np.ndarray,
+    unprepaid: np.ndarray,
+    lags: np.ndarray,
+    dirty_share: np.ndarray,
+    cohort: np.ndarray,
+    chances: np.ndarray,
+    scale: float,
+    work: np.ndarray,
+    outcomes: np.ndarray,
+    by_month: np.ndarray,
+    by_loan: np.ndarray,
+) -> None:
+    contract, owed, clean, dirty = work[0], work[1], work[2], work[3]
+    lgd_step = u64(lgd.shape[1] > 1)
+    for i in range(len(balance)):
+        months, chance = min(instalments[i], by_month.shape[1]), chances[cohort[i]]
+        if schedule[i] < 0:
+            _level_balances(balance[i], rate[i], balloon[i], instalments[i], months, contract)
+        else:
+            for k in range(months + 1):
+                contract[k] = schedules[schedule[i], k]
+        owed[0] = contract[0]
+        for t in range(months):
+            left = contract[u64(t + 1)]
+            owed[u64(t + 1)] = closing = left * unprepaid[u64(t + 1)]
+            running = 1.0 if t + 1 < instalments[i] else 0.0
+            by_month[6, t] += (chance[3, t] - chance[4, t]) * running
+            by_month[7, t] += chance[3, t] * left * unprepaid[t] - chance[4, t] * closing
+            by_month[8, t] += chance[4, t] * running
+            by_month[9, t] += chance[4, t] * closing
+        for event in range(2):
+            _lagged(owed, lags[event, 0], months, clean)
+            _lagged(owed, lags[event, 1], months, dirty)
+            events = exposures = losses = 0.0
+            for t in range(months):
+                severity = lgvt[i] if event else lgd[i, u64(t) * lgd_step]
+                exposure = clean[t] + dirty_share[event] * (dirty[t] - clean[t])
+                p = chance[event, t]
+                loss = exposure * (p * severity + (0.0 if event else chance[2, t]))
+                by_month[event, t] += p
+                by_month[2 + event, t] += p * exposure
+                by_month[4 + event, t] += loss
+                events, exposures, losses = events + p, exposures + p * exposure, losses + loss
+                if outcomes.shape[1]:
+                    outcomes[event, i, t, 0] = clean[t] * scale
+                    outcomes[event, i, t, 1] = dirty[t] * scale
+                    outcomes[event, i, t, 2] = severity
+                    outcomes[event, i, t, 3] = chance[5, t]
+            by_loan[i, event] = events
+            by_loan[i, 2 + event] = exposures
+            by_loan[i, 4 + event] = losses

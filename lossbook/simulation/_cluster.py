@@ -1,0 +1,68 @@
+"""Shards on a `dask.distributed` cluster. They travel with their data, so no disk is shared."""
+
+from collections.abc import Callable
+from importlib.metadata import version
+
+from lossbook.errors import ConfigError, LossbookError
+from lossbook.simulation._shard import Shard, Sums
+
+_WAIT_SECONDS = 30
+
+
+def _run_shard(shard: Shard, release: str) -> Sums:
+    if version("lossbook") != release:
+        raise ConfigError(
+            f"A worker has lossbook {version('lossbook')}, and this machine {release}. "
+            "Install the same release on every worker."
+        )
+    return shard.run()
+
+
+def run_on_cluster(
+    whole: Shard, address: str, shards: int | None, done: Callable[[int], None] | None
+) -> Sums:
+    """Add up the shards as they finish. Dask reruns those of a worker that dies."""
+    try:
+        import distributed
+    except ImportError:
+        raise ConfigError(
+            "A scheduler needs the dask extra: pip install 'lossbook[dask]'."
+        ) from None
+    try:
+        client = distributed.Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConfigError(
+            f"No Dask scheduler answers at {address} ({error}). Start one, correct the address, "
+            "or leave it out to simulate on this machine."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_WAIT_SECONDS)
+        except TimeoutError:
+            raise ConfigError(
+                f"The scheduler at {address} has no workers. Start some with `dask worker`."
+            ) from None
+        parts = whole.divide(shards or 2 * sum(client.nthreads().values()))
+        # Sent with the task, not scattered: scattered data is lost with the worker that holds it.
+        pending = {
+            client.submit(_run_shard, part, version("lossbook"), pure=False): len(part.pool)
+            for part in parts
+        }
+        sums = None
+        for future in distributed.as_completed(list(pending), loop=client.loop):
+            try:
+                result = future.result()
+            except (distributed.KilledWorker, ImportError, OSError) as error:
+                raise LossbookError(
+                    f"The cluster at {address} could not run a shard: {error}. Check that the "
+                    "workers have lossbook installed and enough memory, then run again."
+                ) from None
+            if sums is None:  # arrays that came over the wire may be read-only
+                sums = Sums(result.paths.copy(), result.segments, result.means)
+            else:
+                sums.add(result)
+            if done:
+                done(pending[future])
+            future.release()
+    assert sums is not None
+    return sums

@@ -1,0 +1,80 @@
+"""The simulation's entry point."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from lossbook.errors import InputError
+from lossbook.simulation._chunks import rough_hazards, split
+from lossbook.simulation._cluster import run_on_cluster
+from lossbook.simulation._dependence import Dependence, loadings, matrix_root
+from lossbook.simulation._expectation import gather
+from lossbook.simulation._pool import Pool, require_between
+from lossbook.simulation._result import Simulation
+from lossbook.simulation._scenarios import draw_scenarios
+from lossbook.simulation._shard import Shard, Sums, Units
+
+# Each thread holds 32 bytes for each scenario and month.
+_SCENARIO_MONTHS = 120_000_000
+_MEMORY_FOR_THREADS = 2**31
+
+
+def simulate(
+    pool: Pool,
+    dependence: Dependence | None = None,
+    *,
+    scenarios: int = 10_000,
+    seed: int = 0,
+    stratify: bool = True,
+    threads: int | None = None,
+    shards: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Simulation:
+    """Simulate every loan of the pool, month by month.
+
+    The result does not depend on `threads` (default: every core), on `shards`, or on `scheduler`,
+    the address of a `dask.distributed` cluster. `progress` is called with each count of loans done.
+    """
+    dependence = dependence or Dependence()
+    require_between("scenarios", scenarios, 2, _SCENARIO_MONTHS // max(pool.horizon, 12))
+    require_between("seed", seed, 0, 2**64 - 1)
+    for name, value in (("threads", threads), ("shards", shards)):
+        if value is not None and value < 1:
+            raise InputError(f"{name} is {value}: give 1 or more.")
+    correlations = loadings(pool, dependence)
+    root, repairs = matrix_root(pool, dependence)
+    hazards = rough_hazards(pool)
+    chunks = split(pool, hazards)
+
+    by_loan = dependence.loan_matrix is not None
+    risk = np.ones(1)
+    if len(root) > 1:
+        risk = pool.balance * np.minimum(hazards[0], 1)
+        if not by_loan:
+            risk = np.bincount(pool._factor, risk, len(root)) * np.sqrt(correlations)
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,)))
+    tail = by_loan or bool(correlations.any())
+    draws = draw_scenarios(root, risk, dependence, scenarios, rng, stratify=stratify, tail=tail)
+
+    units = Units.of(pool, dependence)
+    light = replace(dependence, loan_matrix=None, factor_matrix=None)
+    whole = Shard(pool, chunks, light, correlations, draws, by_loan, units, seed)
+    if scheduler:
+        sums = run_on_cluster(whole, scheduler, shards, progress)
+    else:
+        threads = threads or max(
+            1, min(cores(), _MEMORY_FOR_THREADS // (32 * scenarios * pool.horizon))
+        )
+        parts = whole.divide(shards) if shards else [whole]
+        sums = reduce(Sums.add, (part.run(threads, progress) for part in parts))
+    expected = gather(pool, chunks, (sums.means.pop(chunk.number) for chunk in chunks))
+    return Simulation(pool, expected, pool.notes + repairs, draws, sums, units)
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,69 @@
+"""The exact expectation of what the simulation samples."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lossbook.simulation._amortisation import BY_LOAN, BY_MONTH, tabulate
+from lossbook.simulation._chunks import Chunk, rough_hazards, seasoned_curves, split
+from lossbook.simulation._copula import monthly_chances
+from lossbook.simulation._dependence import Dependence, loadings
+from lossbook.simulation._pool import Pool
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """Expected values, free of sampling error."""
+
+    by_month: pd.DataFrame
+    """`month` (from 1); in that month `defaults`, `vts`, `default_exposure`, `vt_exposure`,
+    `credit_loss`, `vt_loss`, `settlements` (early), `prepayments` (partial and in full) and
+    `principal_repaid` (with prepayments); at its end, `loans` and `balance`."""
+    by_loan: pd.DataFrame
+    """`loan_id`, and to the horizon `defaults` and `vts` (probabilities), `default_exposure`,
+    `vt_exposure`, `credit_loss` and `vt_loss`. Rows are in the pool's order."""
+
+
+def expect(pool: Pool, dependence: Dependence | None = None) -> Expectation:
+    """Expected events, exposures, losses and balances, without simulating.
+
+    `dependence` matters only if it ties VTs or LGD to the default factor.
+    """
+    dependence = dependence or Dependence()
+    correlations = loadings(pool, dependence)
+    chunks = split(pool, rough_hazards(pool))
+
+    def means(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        cohort, curves = seasoned_curves(pool, chunk.rows)
+        chances = monthly_chances(curves, correlations[chunk.factor], dependence)
+        return tabulate(pool, chunk.rows, cohort, chances)
+
+    return gather(pool, chunks, map(means, chunks))
+
+
+def event_exposures(pool: Pool) -> np.ndarray:
+    """Mean exposure if the event happens, of shape ([default, VT], loan, month), as float32."""
+    outcomes = np.zeros((2, len(pool), pool.horizon, 4), np.float32)
+    rows = np.arange(len(pool))
+    tabulate(pool, rows, np.zeros_like(rows), np.zeros((1, 6, pool.horizon)), outcomes)
+    shares = [pool.exposure.default_dirty_share, pool.exposure.vt_dirty_share]
+    clean, dirty = outcomes[..., 0], outcomes[..., 1]
+    return clean + np.array(shares, np.float32)[:, None, None] * (dirty - clean)
+
+
+def gather(
+    pool: Pool, chunks: list[Chunk], means: Iterable[tuple[np.ndarray, np.ndarray]]
+) -> Expectation:
+    """Add up the chunks in their own order, so that rounding never varies."""
+    months, loans = np.zeros((len(BY_MONTH), pool.horizon)), np.empty((len(pool), len(BY_LOAN)))
+    for chunk, (by_month, by_loan) in zip(chunks, means, strict=True):
+        months += by_month
+        loans[chunk.rows] = by_loan
+    columns = dict(zip(BY_MONTH, months, strict=True))
+    fall = -np.diff(columns["balance"], prepend=pool.balance.sum())
+    columns["principal_repaid"] = fall - columns["default_exposure"] - columns["vt_exposure"]
+    each = pd.DataFrame(loans, columns=BY_LOAN, copy=False)
+    each.insert(0, "loan_id", pool.loan_id)
+    return Expectation(pd.DataFrame({"month": np.arange(1, pool.horizon + 1), **columns}), each)

@@ -1,0 +1,152 @@
+"""What a simulation found."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lossbook.errors import InputError
+from lossbook.simulation._expectation import Expectation
+from lossbook.simulation._pool import Pool, require_between
+from lossbook.simulation._scenarios import Scenarios
+from lossbook.simulation._shard import Sums, Units
+from lossbook.simulation._statistics import Distribution, Estimate, mean
+
+LEVELS = (0.95, 0.99, 0.999)
+LOSSES = ("credit_loss", "vt_loss", "total_loss")
+_MEASURES = {
+    "credit_loss": ("loss", [0]),
+    "vt_loss": ("loss", [1]),
+    "total_loss": ("loss", [0, 1]),
+    "defaults": ("count", [0]),
+    "vts": ("count", [1]),
+    "default_exposure": ("exposure", [0]),
+    "vt_exposure": ("exposure", [1]),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Simulated outcomes, with their exact expectation beside them.
+
+    A measure is `credit_loss`, `vt_loss`, `total_loss`, `defaults`, `vts`, `default_exposure` or
+    `vt_exposure`. It is cumulative to `month`, which defaults to the horizon.
+    """
+
+    pool: Pool
+    expected: Expectation
+    notes: tuple[str, ...]
+    """Rules applied to unusual loans, and any repair of a matrix."""
+    _draws: Scenarios
+    _sums: Sums
+    _units: Units
+
+    @property
+    def scenarios(self) -> int:
+        return len(self._draws.plain)
+
+    def outcomes(self, measure: str = "total_loss", month: int | None = None) -> np.ndarray:
+        """The measure in each of the equally likely scenarios."""
+        return self._values(measure, month)[self._draws.plain]
+
+    def paths(self, measure: str = "total_loss") -> np.ndarray:
+        """The cumulative measure in those scenarios, of shape (scenarios, horizon)."""
+        return self._paths(measure)[self._draws.plain]
+
+    def mean(self, measure: str = "total_loss", month: int | None = None) -> Estimate:
+        """The simulated mean. `expected` has the exact one."""
+        return mean(self._values(measure, month), self._draws.weight)
+
+    def quantile(
+        self, level: float, measure: str = "total_loss", month: int | None = None
+    ) -> Estimate:
+        """A quantile. It also uses the extra tail scenarios, so it beats one of `outcomes`."""
+        return self._distribution(measure, month).quantile(_level(level))
+
+    def shortfall(
+        self, level: float, measure: str = "total_loss", month: int | None = None
+    ) -> Estimate:
+        """Expected shortfall: the mean of the worst `1 - level` of outcomes."""
+        return self._distribution(measure, month).shortfall(_level(level))
+
+    def risk(
+        self,
+        levels: Sequence[float] = LEVELS,
+        months: Iterable[int] | None = None,
+        measures: Sequence[str] = LOSSES,
+    ) -> pd.DataFrame:
+        """`measure, month, level, quantile, quantile_error, shortfall, shortfall_error`."""
+        chosen = [self.pool.horizon] if months is None else [self._month(m) for m in months]
+        rows = []
+        for measure in measures:
+            paths = self._paths(measure) if len(chosen) > 5 else None
+            for month in chosen:
+                values = self._values(measure, month) if paths is None else paths[:, month - 1]
+                law = Distribution(np.ascontiguousarray(values), self._draws.weight)
+                rows += [
+                    (measure, month, level, *law.quantile(level), *law.shortfall(level))
+                    for level in map(_level, levels)
+                ]
+        columns = ["quantile", "quantile_error", "shortfall", "shortfall_error"]
+        return pd.DataFrame(rows, columns=["measure", "month", "level", *columns])
+
+    def contributions(self, level: float = 0.99) -> pd.DataFrame:
+        """Each segment's part of the expected loss, and of the total loss's expected shortfall.
+
+        Columns: `segment, loans, balance, credit_loss, vt_loss, shortfall`.
+        """
+        tail = self._distribution("total_loss", None).tail_weights(_level(level))
+        each = self.expected.by_loan[["credit_loss", "vt_loss"]]
+        each.insert(0, "balance", self.pool.balance)
+        each.insert(0, "loans", 1)
+        table = each.groupby(self.pool._segment).sum()
+        table["shortfall"] = [
+            (self._sums.segments[code][:, :-1].sum(axis=0) * tail).sum() * self._units.loss
+            for code in table.index
+        ]
+        table.insert(0, "segment", [self.pool._segments[code] for code in table.index])
+        return table.reset_index(drop=True)
+
+    def _distribution(self, measure: str, month: int | None) -> Distribution:
+        return Distribution(self._values(measure, month), self._draws.weight)
+
+    def _month(self, month: int | None) -> int:
+        month = self.pool.horizon if month is None else month
+        require_between("month", month, 1, self.pool.horizon)
+        return month
+
+    def _values(self, measure: str, month: int | None) -> np.ndarray:
+        kind, events = _measure(measure)
+        month = self._month(month)
+        if kind == "loss" and month == self.pool.horizon:
+            parts = [part[event, :-1] for part in self._sums.segments.values() for event in events]
+        else:
+            word = int(kind != "loss")
+            parts = [self._sums.paths[event, :-1, :month, word].sum(axis=1) for event in events]
+        return self._decode(kind, np.sum(parts, axis=0))
+
+    def _paths(self, measure: str) -> np.ndarray:
+        kind, events = _measure(measure)
+        monthly = self._sums.paths[events, :-1, :, int(kind != "loss")].sum(axis=0)
+        return self._decode(kind, monthly.cumsum(axis=1))
+
+    def _decode(self, kind: str, words: np.ndarray) -> np.ndarray:
+        units = self._units
+        if kind == "count":
+            return (words & ((1 << units.count_bits) - 1)).astype(float)
+        return (
+            words * units.loss if kind == "loss" else (words >> units.count_bits) * units.exposure
+        )
+
+
+def _measure(name: str) -> tuple[str, list[int]]:
+    if name not in _MEASURES:
+        raise InputError(f"'{name}' is not a measure. Choose from {', '.join(_MEASURES)}.")
+    return _MEASURES[name]
+
+
+def _level(level: float) -> float:
+    if not 0 < level < 1:
+        raise InputError(f"The level is {level}: give a fraction between 0 and 1, such as 0.999.")
+    return level
