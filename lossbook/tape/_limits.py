@@ -1,0 +1,9 @@
+"""Sizes past which a file is refused, all far above real use."""
+
+LINE_BYTES = 1_000_000
+COLUMNS = 1_000
+HEADER_SEARCH_LINES = 50
+WORKBOOK_BYTES = 1_000_000_000
+WORKBOOK_CELLS = 50_000_000
+XML_DEPTH = 20
+TEXT_FILE_BYTES = 10_000_000

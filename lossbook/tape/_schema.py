@@ -1,0 +1,159 @@
+"""The dictionary of fields. It drives typing, the gate's checks, `init` and the docs."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+Kind = Literal["id", "text", "code", "date", "month", "integer", "money", "rate", "number", "any"]
+NUMERIC = ("integer", "money", "rate", "number")
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column that lossbook knows.
+
+    `id` is text kept exactly; `text` has its spellings of one word made alike; `code` is one of
+    `codes`; `month` is a date moved to the first of its month; `rate` is a fraction, which may be
+    written as a percentage; `any` is a number if every value is one, and text if not.
+    """
+
+    name: str
+    kind: Kind
+    description: str = ""
+    required: bool = False
+    """The column must be there, with a value on every row."""
+    minimum: float | None = None
+    maximum: float | None = None
+    codes: tuple[str, ...] = ()
+    default: str | None = None
+    """The code that a blank stands for."""
+    largest_fraction: float = 1.0
+    """A rate above this is taken for a percentage."""
+    aliases: tuple[str, ...] = ()
+    """Other headers that are read as this field with no mapping."""
+    hints: str = ""
+    """Lenders' usual names, comma-separated, from which `init` proposes a mapping."""
+
+
+def snake(name: str) -> str:
+    """A header or code in lower case, with `_` between its words."""
+    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
+
+
+def fold(name: str) -> str:
+    """What is left of a header or code when case, spaces and punctuation are ignored."""
+    return snake(name).replace("_", "")
+
+
+MAX_TERM = 600
+STATUSES = ("active", "default", "vt", "settled", "written_off", "removed")
+
+# fmt: off
+_LOAN_ID = Field(
+    "loan_id", "id", "The loan's identifier. Leading zeros and letter case count.", required=True,
+    hints="agreement number, agreement no, agreement id, agreement ref, agreement, account number,"
+    "account no, account id, account, acct no, contract number, contract no, contract id, contract,"
+    "loan number, loan no, loan ref, loan, reference, id",
+)
+LOANS = (
+    _LOAN_ID,
+    Field("origination_date", "date", "The day the loan was made, or the first of that month.",
+          required=True,
+          hints="start date, inception date, agreement date, contract date, open date, date opened,"
+          "orig date, funded date, payout date, issue date, booking date, originated"),
+    Field("term_months", "integer", "The original term.", required=True, minimum=1,
+          maximum=MAX_TERM, hints="term, original term, loan term, tenor, duration, term mths"),
+    Field("amount_financed", "money", "The amount lent, after any deposit.", required=True,
+          minimum=0.01,
+          hints="advance, amount advanced, original balance, loan amount, original amount,"
+          "finance amount, financed, amount of credit, original principal, principal"),
+    Field("apr", "rate", "The nominal annual interest rate.", required=True, minimum=0, maximum=20,
+          hints="interest rate, rate, customer rate, nominal rate, annual rate, coupon, int rate"),
+    Field("instalment", "money", "The regular monthly payment.", minimum=0,
+          aliases=("installment",),
+          hints="monthly payment, monthly instalment, regular payment, rental, scheduled payment"),
+    Field("balloon", "money", "The sum owed with the last instalment.", minimum=0,
+          hints="balloon payment, balloon amount, final payment, gfv, gmfv, residual value"),
+    Field("deposit", "money", "The customer's deposit, with any part exchange.", minimum=0,
+          hints="down payment, total deposit, cash deposit, deposit amount"),
+    Field("asset_value", "money", "The vehicle's value at origination.", minimum=0,
+          hints="vehicle value, cash price, vehicle price, valuation, collateral value"),
+    Field("credit_score", "number", "The borrower's score at origination.",
+          hints="bureau score, application score, fico, score"),
+    Field("fuel_type", "text", "Petrol, diesel and so on.", hints="fuel, powertrain"),
+    Field("product", "text", "Hire purchase, PCP and so on.",
+          hints="product type, agreement type, finance type"),
+    Field("portfolio", "text", "The book or deal that holds the loan.", hints="book, pool, deal"),
+    Field("region", "text", "Where the borrower lives.", hints="state, area, county, province"),
+    Field("vehicle_type", "text", "Car, van and so on.", hints="asset type, body type"),
+    Field("vehicle_condition", "text", "New or used.", hints="new used, new or used, condition"),
+    Field("borrower_type", "text", "Individual, company and so on.",
+          hints="customer type, obligor type"),
+)
+PERFORMANCE = (
+    _LOAN_ID,
+    Field("month", "month", "The month at whose end the row stands. Any day of it will do.",
+          required=True,
+          hints="reporting date, report date, reporting month, as of date, as at date, month end,"
+          "snapshot date, cut off date, reporting period, period end, period, as of, as at, date"),
+    Field("balance", "money", "The principal outstanding.", required=True, minimum=0,
+          hints="current balance, outstanding balance, closing balance, principal balance,"
+          "capital balance, ending balance, principal outstanding, outstanding, bal"),
+    Field("status", "code",
+          "`vt` is a voluntary termination, `settled` is paid off early or at maturity, and"
+          " `removed` is sold or repurchased.", codes=STATUSES, default="active",
+          hints="account status, loan status, agreement status, status code"),
+    Field("instalments_overdue", "number", "Arrears, in instalments.", minimum=0, maximum=MAX_TERM,
+          aliases=("installments_overdue",),
+          hints="months in arrears, mia, payments in arrears, payments overdue, arrears months,"
+          "missed payments"),
+    Field("days_past_due", "integer", "Arrears, in days.", minimum=0, maximum=31 * MAX_TERM,
+          hints="dpd, days in arrears, days overdue, days delinquent, arrears days"),
+    Field("payment", "money", "Cash received in the month, negative for a reversal.",
+          hints="amount paid, payment received, cash received, paid, receipts"),
+    Field("behaviour_score", "number", "The borrower's score at the month's end.",
+          aliases=("behavior_score",), hints="behavioural score, behavioral score, current score"),
+    Field("default_reason", "text", "Why the loan defaulted: fraud or death, say.",
+          hints="reason for default, write off reason, reason"),
+)
+CASHFLOWS = (
+    _LOAN_ID,
+    Field("date", "date", "The day the money moved.", required=True,
+          hints="transaction date, txn date, payment date, posting date, value date, posted"),
+    Field("amount", "money",
+          "The sum received, or spent if it is a cost. Negative for a reversal.", required=True,
+          hints="transaction amount, txn amount, value, amt"),
+    Field("kind", "code", "`sale` is the sale of the vehicle, `debt_sale` that of the debt.",
+          required=True, codes=("payment", "sale", "debt_sale", "cost"),
+          hints="transaction type, txn type, type, category"),
+    Field("collector", "code", "Who collected it.", codes=("in_house", "third_party"),
+          hints="collected by, channel, agency"),
+)
+MACRO = (
+    Field("month", "month", "The month. Every other column is a series of numbers.", required=True,
+          aliases=("observation_date", "date", "date_changed"), hints="period"),
+)
+# fmt: on
+
+TABLES = {"loans": LOANS, "performance": PERFORMANCE, "cashflows": CASHFLOWS, "macro": MACRO}
+ROWS = {
+    "loans": "a loan",
+    "performance": "a loan at a month's end",
+    "cashflows": "money received or spent after a default or voluntary termination",
+    "macro": "a month",
+}
+# The column by which a table is cut at the as-of month.
+DATED_BY = {"loans": "origination_date", "performance": "month", "cashflows": "date"}
+SQL_TYPES = {
+    "id": "VARCHAR",
+    "text": "VARCHAR",
+    "code": "VARCHAR",
+    "any": "VARCHAR",
+    "date": "DATE",
+    "month": "DATE",
+    "integer": "INTEGER",
+    "money": "DECIMAL(18,2)",
+    "rate": "DOUBLE",
+    "number": "DOUBLE",
+}
