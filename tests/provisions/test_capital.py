@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from scipy import integrate
+from scipy.special import ndtr, ndtri
+
+from lossbook.errors import InputError
+from lossbook.provisions import irb_risk_weight
+from lossbook.provisions._capital import Portfolio, aggregate, log_log_normal_quantile
+from lossbook.securitisation._vasicek import quantile
+
+
+def test_basels_published_risk_weights():
+    weights = irb_risk_weight([0.0003, 0.005, 0.01, 0.05, 0.2], 0.45)
+    np.testing.assert_allclose(100 * weights, [4.45, 32.36, 45.77, 66.42, 100.28], atol=0.005)
+    assert irb_risk_weight([0, 1], 0.45).tolist() == [0, 0]
+    with pytest.raises(InputError, match="fraction"):
+        irb_risk_weight(5, 0.45)
+
+
+def test_the_log_log_normal_law_has_the_mean_and_spread_asked_for():
+    def rate(level):
+        return log_log_normal_quantile(np.array([0.03]), 0.4, level)[0]
+
+    mean = integrate.fixed_quad(
+        np.vectorize(lambda z: rate(ndtr(z)) * np.exp(-z * z / 2)), -7, 7, n=40
+    )
+    assert mean[0] / np.sqrt(2 * np.pi) == pytest.approx(0.03, rel=1e-4)
+    assert np.log(np.log1p(-rate(ndtr(1))) / np.log1p(-rate(0.5))) == pytest.approx(0.4)
+
+
+def portfolios(sigmas=(0.15, 0.25, 0.2)):
+    pds, sizes = (0.02, 0.05, 0.01), (100.0, 30.0, 80.0)
+    return [
+        Portfolio(str(i), np.array([pd]), np.array([size]), sigma)
+        for i, (pd, size, sigma) in enumerate(zip(pds, sizes, sigmas, strict=True))
+    ]
+
+
+def test_portfolios_that_move_as_one_do_not_diversify():
+    table = aggregate(parts := portfolios(), np.ones((3, 3)), 0.999)
+    alone = [
+        p.severity * (quantile(p.pd, p.sigma**2 / (1 + p.sigma**2), 0.999) - p.pd) for p in parts
+    ]
+    np.testing.assert_allclose(table["standalone"], np.ravel(alone), rtol=1e-9)
+    np.testing.assert_allclose(table["contribution"], table["standalone"], rtol=2e-3)
+    np.testing.assert_allclose(table["normal_contribution"], table["normal_standalone"])
+
+
+@pytest.mark.parametrize("rho", [-0.3, 0.0, 0.6])
+def test_contributions_match_plain_simulation(rho):
+    matrix = np.where(np.eye(3), 1, rho)
+    table = aggregate(parts := portfolios(), matrix, 0.99)
+    shocks = np.random.default_rng(1).multivariate_normal(np.zeros(3), matrix, 600_000)
+    pd, size, sigma = np.array([(p.pd[0], p.severity[0], p.sigma) for p in parts]).T
+    losses = size * (ndtr(ndtri(pd) * np.sqrt(1 + sigma**2) + sigma * shocks) - pd)
+    total = losses.sum(axis=1)
+    capital = np.quantile(total, 0.99)
+    assert table["contribution"].sum() == pytest.approx(capital, rel=0.015)
+    near = losses[np.abs(total / capital - 1) < 0.05].mean(axis=0)
+    np.testing.assert_allclose(table["contribution"], near, atol=0.04 * capital)
+    assert table["normal_contribution"].sum() < capital < table["standalone"].sum()
+
+
+def test_the_normal_approximation_is_exact_for_small_shocks():
+    table = aggregate(portfolios((1e-4, 2e-4, 1e-4)), np.where(np.eye(3), 1, 0.4), 0.999)
+    np.testing.assert_allclose(table["normal_contribution"], table["contribution"], rtol=0.05)
+    assert table["normal_contribution"].sum() == pytest.approx(
+        table["contribution"].sum(), rel=2e-3
+    )
