@@ -1,0 +1,132 @@
+"""Completes open workouts from the recovery curve.
+
+A workout moves through a few states, month by month since default. Each month's recoveries and
+moves are measured on the workouts followed through that month, open or closed, and chained
+backwards. This is the Aalen-Johansen estimate with money attached, so censoring does not bias it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+IN_DEFAULT, PAYING, WRITTEN_OFF, SOLD, WATCHED, CLOSED = range(6)
+STATES = ("not paying", "paying", "written off", "vehicle sold", "cured, may re-default")
+_OPEN = len(STATES)
+# A default reason's own experience weighs as much as the book's once it has this many workouts.
+CREDIBILITY = 30
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Workouts by month since default. Matrices are (months, workouts), in present value."""
+
+    exposure: Floats
+    recovered: Floats
+    cost: Floats
+    state: NDArray[np.int8]
+    observed: Ints
+    """The last month in which each workout was seen."""
+    cured: NDArray[np.bool_]
+    """Whether it stands cured."""
+    group: Ints
+    calibrate: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What is still to come. Arrays are (months, groups, states)."""
+
+    recovery: Floats
+    """As a share of what is outstanding."""
+    cost: Floats
+    """As an amount of money for each workout."""
+    cure: Floats
+    workouts: Floats
+    """How many were seen in that state."""
+
+
+def _blend(total: Floats, base: Floats, cases: Floats, empty: Floats | float) -> Floats:
+    """Each group's `total / base`, drawn towards the book's. Shapes are (groups, states, k)."""
+    book_base = base.sum(axis=0)
+    book = np.where(book_base > 0, total.sum(axis=0) / np.maximum(book_base, 1e-300), empty)
+    own = np.where(base > 0, total / np.maximum(base, 1e-300), book)
+    trust = cases / (cases + CREDIBILITY)
+    return trust * own + (1 - trust) * book
+
+
+def outlook(paths: Paths) -> Outlook:
+    """Expected further recovery, cost and cure, from each month, group and state."""
+    months, groups = len(paths.state), int(paths.group.max(initial=0)) + 1
+    recovery, cost, cure, seen = np.zeros((4, months, groups, _OPEN))
+    # Past the data nothing more is assumed to happen, so a cure stands.
+    recovery[-1, :, WATCHED] = cure[-1, :, WATCHED] = 1
+    stay = np.eye(_OPEN)
+    owed = np.maximum(paths.exposure - np.cumsum(paths.recovered, axis=0), 0)
+
+    def add(index: Ints, weights: Floats | None = None, width: int = 1) -> Floats:
+        sums = np.bincount(index, weights, groups * _OPEN * width)
+        return sums.astype(float).reshape(groups, _OPEN, width)
+
+    for t in range(months - 2, -1, -1):
+        rows = np.flatnonzero(paths.calibrate & (paths.observed > t) & (paths.state[t] != CLOSED))
+        cell = paths.group[rows] * _OPEN + paths.state[t, rows]
+        after = paths.state[t + 1, rows]
+        move = cell * (_OPEN + 1) + after
+        cases, before = add(cell), add(cell, owed[t, rows])
+        moves = _blend(add(move, None, _OPEN + 1)[..., :_OPEN], cases, cases, stay)
+        carried = add(move, owed[t + 1, rows], _OPEN + 1)[..., :_OPEN]
+        paid = add(cell, paths.recovered[t + 1, rows])
+        cures = add(cell, ((after == CLOSED) & paths.cured[rows]).astype(float))
+        for result, now, onward in (
+            (recovery, _blend(paid, before, cases, 0), _blend(carried, before, cases, stay)),
+            (cost, _blend(add(cell, paths.cost[t + 1, rows]), cases, cases, 0), moves),
+            (cure, _blend(cures, cases, cases, 0), moves),
+        ):
+            result[t] = now[..., 0] + np.einsum("gij,gj->gi", onward, result[t + 1])
+        seen[t] = cases[..., 0]
+    return Outlook(np.clip(recovery, 0, None), cost, np.clip(cure, 0, 1), seen)
+
+
+def still_to_come(paths: Paths, ahead: Outlook) -> tuple[Floats, Floats, Floats]:
+    """Each workout's further recovery share and cost, and its chance of ending cured."""
+    state = paths.state[paths.observed, np.arange(len(paths.observed))]
+    is_open = state != CLOSED
+    at = (paths.observed, paths.group, np.where(is_open, state, 0))
+    return (
+        ahead.recovery[at] * is_open,
+        ahead.cost[at] * is_open,
+        np.where(is_open, ahead.cure[at], paths.cured),
+    )
+
+
+def outlook_table(ahead: Outlook, reasons: list[str]) -> pd.DataFrame:
+    """The outlook as rows, for the cells that hold any workout."""
+    month, group, state = at = np.nonzero(ahead.workouts)
+    table = pd.DataFrame(
+        {
+            "default_reason": pd.array(np.array(reasons, dtype=object)[group], dtype="string"),
+            "state": pd.array(np.array(STATES, dtype=object)[state], dtype="string"),
+            "months_in_default": month,
+            "workouts": ahead.workouts[at].astype(int),
+            "cure_probability": ahead.cure[at],
+            "further_recovery": ahead.recovery[at],
+            "further_cost": ahead.cost[at],
+        }
+    )
+    return table.sort_values(["default_reason", "state", "months_in_default"], ignore_index=True)
+
+
+def recovery_curve(paths: Paths) -> pd.DataFrame:
+    """Cumulative net recovery as a share of exposure, each month on the workouts seen in it."""
+    rows = []
+    for t in range(int(paths.observed[paths.calibrate].max(initial=-1)) + 1):
+        seen = paths.calibrate & (paths.observed >= t)
+        net = (paths.recovered[t, seen] - paths.cost[t, seen]).sum()
+        rows.append((t, int(seen.sum()), net / paths.exposure[seen].sum()))
+    curve = pd.DataFrame(rows, columns=["months_in_default", "workouts", "net_recovery"])
+    return curve.assign(cumulative_recovery=curve["net_recovery"].cumsum())

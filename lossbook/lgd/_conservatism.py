@@ -1,0 +1,103 @@
+"""The mean LGD, and the margin and downturn factor that capital adds to it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+REPLICATES = 1000
+MIN_PERIOD_DEFAULTS = 20
+MIN_PERIODS = 3
+
+
+def bootstrap_means(lgd: Floats, exposure: Floats, seed: int) -> Floats:
+    """Exposure-weighted mean LGDs of samples drawn with replacement."""
+    rng, loss, n = np.random.default_rng(seed), lgd * exposure, len(lgd)
+    means = np.empty(REPLICATES)
+    for i in range(REPLICATES):
+        drawn = rng.integers(n, size=n)
+        means[i] = loss.take(drawn).sum() / exposure.take(drawn).sum()
+    return means
+
+
+def by_period(workouts: pd.DataFrame, months: int) -> pd.DataFrame:
+    """Mean LGDs by period of default. Twelve-month periods are calendar years."""
+    index = workouts["default_month"].to_numpy().astype("datetime64[M]").astype(int)
+    exposure = workouts["exposure"].to_numpy()
+    rows = pd.DataFrame(
+        {
+            "period": (index // months * months).astype("datetime64[M]").astype("datetime64[s]"),
+            "defaults": 1,
+            "open_workouts": ~workouts["closed"].to_numpy(),
+            "exposure": exposure,
+            "realised_lgd": exposure * workouts["realised_lgd"].to_numpy(),
+            "completed_lgd": exposure * workouts["completed_lgd"].to_numpy(),
+            "cure_rate": workouts["cure_probability"].to_numpy(),
+        }
+    )
+    periods = rows.groupby("period", as_index=False).sum()
+    for name in ("realised_lgd", "completed_lgd"):
+        periods[name] /= periods["exposure"]
+    periods["cure_rate"] /= periods["defaults"]
+    return periods
+
+
+def downturn_factor(periods: pd.DataFrame, months: int, mean: float) -> float | None:
+    """The worst two consecutive periods over the mean, at least 1. None with too few periods."""
+    solid = periods[periods["defaults"] >= MIN_PERIOD_DEFAULTS]
+    start = solid["period"].to_numpy().astype("datetime64[M]").astype(int)
+    lgd = solid["completed_lgd"].to_numpy()
+    pairs = ((lgd[:-1] + lgd[1:]) / 2)[np.diff(start) == months]
+    if len(solid) < MIN_PERIODS or not len(pairs) or mean <= 0:
+        return None
+    return max(1.0, float(pairs.max()) / mean)
+
+
+def distribution(workouts: pd.DataFrame) -> pd.DataFrame:
+    """Shares of defaults and exposure by tenth of completed LGD. The end bands hold the tails."""
+    band = np.clip(workouts["completed_lgd"].to_numpy() * 10, 0, 9).astype(int)
+    exposure = workouts["exposure"].to_numpy()
+    return pd.DataFrame(
+        {
+            "low": np.arange(10) / 10,
+            "high": np.arange(1, 11) / 10,
+            "share_of_defaults": np.bincount(band, minlength=10) / len(band),
+            "share_of_exposure": np.bincount(band, exposure, 10) / exposure.sum(),
+        }
+    )
+
+
+def summarise(
+    workouts: pd.DataFrame, expected_exposure: float, months: int, seed: int
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The book's figures and its periods. `expected_exposure` is PD × balance over the tape."""
+    exposure, lgd = workouts["exposure"].to_numpy(), workouts["completed_lgd"].to_numpy()
+    mean = float(np.average(lgd, weights=exposure))
+    low, upper, high = np.quantile(bootstrap_means(lgd, exposure, seed), [0.025, 0.95, 0.975])
+    periods = by_period(workouts, months)
+    downturn = downturn_factor(periods, months, mean)
+    recovered = (exposure * (1 - workouts["realised_lgd"])).sum()
+    sales = workouts["sales"].sum()
+    lost = workouts[workouts["outcome"].isin(["written_off", "debt_sold"])]
+    booked = (lost["exposure"] - lost["net_cash"]).sum()
+    figures = {
+        "defaults": len(lgd),
+        "open_workouts": int((~workouts["closed"]).sum()),
+        "exposure": exposure.sum(),
+        "mean_lgd": mean,
+        "mean_low": low,
+        "mean_high": high,
+        "mean_unweighted": lgd.mean(),
+        "mean_to_date": 1 - recovered / exposure.sum(),
+        "cure_rate": workouts["cure_probability"].mean(),
+        # A tape that shows no sales may book them as payments, so all is taken to be the vehicle.
+        "sale_share": min(sales / recovered, 1.0) if min(sales, recovered) > 0 else 1.0,
+        "margin": max(upper / mean, 1.0) if mean > 0 else 1.0,
+        "downturn_factor": downturn or 1.0,
+        "downturn_measured": downturn is not None,
+        "implied_historical_lgd": booked / expected_exposure if expected_exposure > 0 else np.nan,
+    }
+    return figures, periods
