@@ -1,4 +1,4 @@
-"""The output folder: files named by their hash, the records that point to them, and published months.
+"""The output folder: files named by their hash, records that point to them, published months.
 
 Nothing is changed in place. A file is finished under a temporary name and then renamed, so a kill
 or a full disk leaves the earlier state whole. The layout is in docs/storage.md.
@@ -10,7 +10,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -150,11 +150,8 @@ class Store:
         """Make reports/YYYY-MM a copy of this version, keeping any file a user has put there."""
         shown = self.report_folder(manifest.month)
         ours = {MANIFEST, *manifest.files}
-        if (shown / MANIFEST).exists():
-            try:
-                ours |= set(_read_json(shown / MANIFEST).get("files", ()))
-            except StoreError:
-                pass  # About to be replaced by a sound one.
+        with suppress(StoreError):  # There may be no earlier copy, or a damaged one.
+            ours |= set(_read_json(shown / MANIFEST).get("files", ()))
         with self.scratch(manifest.month) as scratch:
             draft = scratch / "report"
             if shown.exists():

@@ -154,11 +154,16 @@ class Step(Results):
         if value is not None and math.isfinite(value):
             self._record.metrics.setdefault(table, {})[name] = float(value)
 
-    def attach(self, name: str, content: bytes | Path) -> str:
+    def whole_month(self) -> Results:
+        """For the report: all that the other stages stored, in their running order."""
+        records = self.run.results().records.values()
+        others = [record for record in records if record.stage != self._stage.name]
+        return Results(self.store, self.month, self.run.config, others)
+
+    def attach(self, name: str, content: bytes) -> str:
         """Keep a file that is to be published in the report's folder."""
-        draft = content if isinstance(content, Path) else self.scratch / name
-        if isinstance(content, bytes):
-            draft.write_bytes(content)
+        draft = self.scratch / name
+        draft.write_bytes(content)
         self._record.report_files[name] = self.store.add_object(draft, Path(name).suffix)
         return self._record.report_files[name]
 

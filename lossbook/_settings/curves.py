@@ -1,5 +1,6 @@
 """Settings of the events, the curves, and the figures a user may set by hand."""
 
+import datetime as dt
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
@@ -52,6 +53,8 @@ class CurveSettings(Section):
     credibility_events: float = Field(10.0, ge=0)
     """The expected events at which a band's own experience has half the weight, and its parent's
     the other half. 0 takes each band's own rates wherever it has a loan at risk."""
+    min_at_risk: int = Field(500, ge=0)
+    """At an age with fewer loans at risk, the whole book's rate leans on the ages around it."""
     additive: bool = False
     """Add the marginal rates up and season by subtraction, as Caenazzo et al. do."""
     start: Month | None = None
@@ -63,7 +66,7 @@ class CurveSettings(Section):
     skip_months_after_entry: int = Field(0, ge=0)
     """Months left out after a loan joins the tape seasoned."""
     extrapolation: Literal["flat", "zero"] = "flat"
-    """Past the oldest age with data, the rate is that of the last 12 ages with data, or zero."""
+    """Past the oldest age with data, the rate is that of the last ages with data, or zero."""
     confidence: float = Field(0.95, gt=0, lt=1)
     """The level of the curves' confidence bands."""
     dirty_above_months: int = Field(5, ge=0)
@@ -91,6 +94,11 @@ class CurveSettings(Section):
         if self.start and self.end and self.end < self.start:
             raise ValueError("the calibration window ends before it starts")
         return self
+
+    def counts(self, month: dt.date) -> bool:
+        """Whether the month is in the calibration window."""
+        inside = (self.start or month) <= month <= (self.end or month)
+        return inside and not any(period.start <= month <= period.end for period in self.exclude)
 
 
 class Assumptions(Section):

@@ -1,0 +1,105 @@
+"""The loan-month panel and its events."""
+
+from lossbook.assets._runtime import Check, Step, stage
+
+
+@stage(
+    group="panel",
+    reads=("loans", "performance"),
+    settings=("events",),
+    tables={
+        "closures": "The month and status in which each closed loan closed.",
+        "default_spells": "Each unbroken stay in default, with its cure.",
+        "event_exposures": "Exposure and lag at each default and VT.",
+        "loan_months": "The panel: each loan-month with its state, its risk and its event.",
+        "events": "Each default, re-default, cure, VT, settlement, maturity and removal.",
+    },
+    checks={
+        "keeps_every_row": Check(
+            "loan_months", "The panel has one row for each row of performance.", blocking=True
+        )
+    },
+)
+def panel(step: Step) -> None:
+    """Follows each loan through default, cure and closure."""
+    rules = step.config.events
+    step.write_sql("closures")
+    step.write_sql(
+        "default_spells",
+        default_instalments=rules.default_instalments,
+        default_days=rules.default_days or 30 * rules.default_instalments,
+        probation_months=rules.probation_months,
+        redefault_months=rules.redefault_months,
+    )
+    step.write_sql("event_exposures")
+    step.write_sql("loan_months")
+    step.write_sql("events")
+    made, given = step.stored("loan_months").rows, step.stored("performance").rows
+    step.check(
+        "keeps_every_row", made == given, f"loan_months has {made:,} rows, performance {given:,}."
+    )
+    if inferred := int(step.frame("closures", ["inferred"])["inferred"].sum()):
+        step.note(
+            "assumption",
+            f"The tape marks no settlements, so {inferred:,} loans whose balance ends at zero "
+            "count as settled. A status column would tell these from write-offs and sales.",
+        )
+
+
+@stage(
+    group="panel",
+    reads=("events", "loan_months", "performance"),
+    tables={"defaults": "Each default with the re-defaults that continue it, and how it stands."},
+)
+def defaults(step: Step) -> None:
+    """Gathers each default's months into one row."""
+    step.write_sql("defaults")
+
+
+@stage(
+    group="panel",
+    reads=("loan_months",),
+    tables={"book_months": "The book at each month's end, and that month's events."},
+)
+def book(step: Step) -> None:
+    """Totals the panel by month, and says what the tape lacks."""
+    step.write_sql("book_months")
+    months = step.frame("book_months")
+    total, last = months.sum(numeric_only=True), months.iloc[-1]
+    for name in ("performing_loans", "performing_balance", "defaults", "vts"):
+        step.metric("book_months", name, last[name])
+    vanished = total["entries"] - total["closures"]
+    vanished -= last[["performing_loans", "defaulted_loans", "owing_nothing"]].sum()
+    for found, text in (
+        (
+            not total["vts"],
+            "The tape has no voluntary terminations (VTs), so the forecast has no VT loss. "
+            "Status vt in performance would switch it on.",
+        ),
+        (
+            not step.has_values("loan_months", "arrears"),
+            "The tape has no arrears, so a default is seen only when a loan is marked as defaulted "
+            "or written off. instalments_overdue or days_past_due would show it sooner.",
+        ),
+        (
+            total["gaps"],
+            f"Loans' histories have {total['gaps']:,.0f} gaps, of {total['months_missing']:,.0f} "
+            "months in all. A loan is not at risk in a gap or in the month after it.",
+        ),
+        (
+            total["events_not_at_risk"],
+            f"{total['events_not_at_risk']:,.0f} events fall on a seasoned loan's first row or "
+            "just after a gap. Their month is not known, so the curves leave them out.",
+        ),
+        (
+            vanished,
+            f"{vanished:,.0f} loans leave the tape without a closing status. They are censored: "
+            "if they were losses, the forecast is too low.",
+        ),
+        (
+            last["owing_nothing"],
+            f"{last['owing_nothing']:,} open loans owe nothing, and are not in the simulated pool.",
+        ),
+    ):
+        if found:
+            step.note("warning", text)

@@ -1,0 +1,15 @@
+-- Loans at risk and their events by band and age, pooled over vintages.
+SELECT
+    b.curve,
+    m.age,
+    count(*) AS at_risk,
+    count(*) FILTER (m.event = 'default') AS defaults,
+    count(*) FILTER (m.event = 'vt') AS vts,
+    count(*) FILTER (m.event = 'settled') AS settled
+FROM loan_months AS m
+JOIN loan_bands AS b ON b.loan_id = m.loan_id
+WHERE m.at_risk
+    AND m.month IN (SELECT month FROM calibration_months)
+    AND NOT (m.late_entry AND m.months_on_tape <= $skip_months)
+GROUP BY b.curve, m.age
+ORDER BY b.curve, m.age

@@ -1,0 +1,93 @@
+-- The panel: each loan-month with its state, whether it was at risk, and its event.
+WITH stepped AS (
+    SELECT
+        loan_id,
+        month,
+        balance,
+        status,
+        coalesce(instalments_overdue, days_past_due // 30)::INTEGER AS arrears,
+        days_past_due,
+        payment,
+        behaviour_score,
+        lag(month) OVER in_order AS previous_month,
+        lag(balance) OVER in_order AS opening_balance,
+        lag(status) OVER in_order AS opening_status,
+        lag(coalesce(instalments_overdue, days_past_due // 30)::INTEGER) OVER in_order
+            AS opening_arrears,
+        lag(behaviour_score) OVER in_order AS opening_behaviour_score,
+        first_value(month) OVER in_order AS first_month
+    FROM performance
+    WINDOW in_order AS (PARTITION BY loan_id ORDER BY month)
+),
+placed AS (
+    SELECT
+        p.*,
+        l.term_months,
+        date_diff('month', l.origination_date, p.month)::INTEGER AS age,
+        date_diff('month', l.origination_date, p.first_month) > 1 AS late_entry,
+        coalesce(date_diff('month', p.previous_month, p.month) - 1, 0)::INTEGER AS gap,
+        c.status AS closing_status,
+        s.start_month,
+        s.cure_month,
+        s.redefault,
+        CASE
+            WHEN p.month >= c.month THEN 'closed'
+            WHEN s.start_month IS NOT NULL AND p.month IS DISTINCT FROM s.cure_month THEN 'default'
+            ELSE 'performing'
+        END AS state,
+        CASE
+            WHEN p.previous_month IS NULL THEN NULL
+            WHEN p.previous_month >= c.month THEN 'closed'
+            WHEN s.start_month < p.month THEN 'default'
+            ELSE 'performing'
+        END AS opening_state
+    FROM stepped AS p
+    JOIN loans AS l ON l.loan_id = p.loan_id
+    LEFT JOIN closures AS c ON c.loan_id = p.loan_id
+    LEFT JOIN default_spells AS s
+        ON s.loan_id = p.loan_id
+        AND p.month >= s.start_month
+        AND p.month <= coalesce(s.cure_month, DATE '9999-12-01')
+),
+-- Ties go to default. A loan that closes while in default has had its event.
+judged AS (
+    SELECT
+        *,
+        CASE
+            WHEN month = start_month THEN CASE WHEN redefault THEN 'redefault' ELSE 'default' END
+            WHEN month = cure_month AND state = 'performing' THEN 'cure'
+            WHEN state <> 'closed' OR opening_state IN ('closed', 'default') THEN NULL
+            WHEN closing_status = 'settled' AND age >= term_months THEN 'matured'
+            ELSE closing_status
+        END AS event
+    FROM placed
+)
+SELECT
+    j.loan_id,
+    j.month,
+    j.age,
+    j.balance,
+    j.status,
+    j.arrears,
+    j.days_past_due,
+    j.payment,
+    j.behaviour_score,
+    j.opening_balance,
+    j.opening_status,
+    j.opening_arrears,
+    j.opening_behaviour_score,
+    j.opening_state,
+    j.gap,
+    date_diff('month', j.first_month, j.month)::INTEGER AS months_on_tape,
+    j.late_entry,
+    j.state,
+    coalesce(j.opening_state = 'performing' AND j.gap = 0, false)
+        OR (j.previous_month IS NULL AND NOT j.late_entry) AS at_risk,
+    j.event,
+    CASE WHEN j.event IS NOT NULL
+        THEN coalesce(x.exposure, nullif(j.balance, 0), j.opening_balance)
+    END AS exposure,
+    CASE WHEN j.event IS NOT NULL THEN x.lag END AS lag
+FROM judged AS j
+LEFT JOIN event_exposures AS x ON x.loan_id = j.loan_id AND x.month = j.month
+ORDER BY j.loan_id, j.month
