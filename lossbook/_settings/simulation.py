@@ -1,11 +1,118 @@
 """Settings of the loan-level simulation."""
 
-from lossbook._settings.base import Section
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from lossbook._settings.base import InputFile, Section
+
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Multiplier = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
 
 
 class SimulationSettings(Section):
     """The loan-level simulation."""
 
+    scenarios: int = Field(10_000, ge=100, le=1_000_000)
+    """Equally likely scenarios."""
+    seed: int = Field(0, ge=0)
+    """Seed of the random numbers. Every stress case uses the same one."""
+    horizon: int = Field(60, ge=1, le=600)
+    """Months to simulate."""
+    stratify: bool = True
+    """Stratify the systematic factor, and add scenarios in its tail."""
+    levels: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = ()
+    """Levels of quantile and expected shortfall to add to 0.95, 0.99 and 0.999."""
+    segments: tuple[str, ...] | None = None
+    """Columns or bandings by which loss is split. By default portfolio, fuel type and term band."""
+    curves_from: Literal["bands", "emv"] = "bands"
+    """Default curves: the calibrated bands', or the EMV model's, weighted over macro scenarios."""
+    correlation_from: Literal["config", "emv"] = "config"
+    """Default correlation: `correlation`, or the EMV model's for the horizon."""
+    correlation: Fraction = 0.05
+    """Asset correlation of defaults between two loans on the same factor."""
+    factor_by: str | None = None
+    """A column or banding each of whose values has its own systematic factor."""
+    factor_matrix: InputFile | None = None
+    """CSV of correlations between those factors, labelled in its first row and column."""
+    factor_correlations: dict[str, Fraction] = {}
+    """`correlation` for the factors named here."""
+    loan_matrix: InputFile | None = None
+    """CSV of correlations between loans, labelled by loan_id, in place of factors."""
+    repair_matrix: bool = False
+    """Replace an invalid matrix by the nearest valid one, and report the change."""
+    vt_correlation: Fraction = 0.0
+    """Asset correlation of VTs."""
+    vt_default_correlation: float = Field(0.0, ge=-1, le=1)
+    """Correlation between the VT factor and the default factor."""
+    degrees_of_freedom: float | None = Field(None, ge=2, le=1000)
+    """Makes the copula of defaults a Student-t."""
+    lgd_volatility: Fraction = 0.0
+    """Standard deviation of a normal shock to each default's LGD."""
+    lgd_correlation: Fraction = 0.0
+    """Share of that shock's variance that comes from the default factor."""
+    schedules: InputFile | None = None
+    """CSV or Parquet of loan_id, month (a date) and balance, for loans without level instalments."""
+    threads: Count | None = None
+    """Threads on this machine. By default, every core. It changes no result."""
+    shards: Count | None = None
+    """Parts into which the pool is divided for a cluster. It changes no result."""
+    scheduler: str | None = None
+    """Address of a dask.distributed scheduler to run the shards on. It changes no result."""
 
-class StressCase(Section):
+    @model_validator(mode="after")
+    def _factors_are_whole(self) -> Self:
+        if (self.factor_by is None) != (self.factor_matrix is None):
+            raise ValueError("set factor_by and factor_matrix together")
+        if self.factor_correlations and self.factor_by is None:
+            raise ValueError("factor_correlations needs factor_by")
+        return self
+
+
+class Range(Section):
+    """Numbers from `min` to `max`, both included."""
+
+    min: float | None = None
+    """The lowest value."""
+    max: float | None = None
+    """The highest value."""
+
+
+class Multipliers(Section):
+    """Multipliers on rates and severities."""
+
+    default_multiplier: Multiplier = 1.0
+    """Multiplies monthly default rates."""
+    vt_multiplier: Multiplier = 1.0
+    """Multiplies monthly VT rates."""
+    lgd_multiplier: Multiplier = 1.0
+    """Multiplies LGD."""
+    lgvt_multiplier: Multiplier = 1.0
+    """Multiplies LGVT."""
+
+
+class BandStress(Multipliers):
+    """Multipliers for some of the loans."""
+
+    where: dict[str, str | float | tuple[str | float, ...] | Range] = Field(min_length=1)
+    """The loans: for each column or banding, a value, a list of values, or `{min, max}`."""
+
+
+class StressCase(Multipliers):
     """A named stress case."""
+
+    description: str = ""
+    """What the case stands for, shown in the report."""
+    bands: tuple[BandStress, ...] = ()
+    """Further multipliers for some of the loans. Those that overlap multiply."""
+    vehicle_value_fall: float = Field(0.0, ge=-1, le=1)
+    """Fall in vehicle values, as a fraction. It raises LGD and LGVT."""
+    cpr: Fraction | None = None
+    """Annual rate of partial prepayment, in place of the calibrated one."""
+    correlation: Fraction | None = None
+    """Asset correlation of defaults, on every factor."""
+    vt_correlation: Fraction | None = None
+    """Asset correlation of VTs."""
+    macro_scenario: str | None = None
+    """A scenario of `[emv] scenarios`, under which the EMV model gives the default curves."""

@@ -6,6 +6,7 @@ from lossbook.simulation._expectation import Expectation, expect
 from lossbook.simulation._pool import Exposure, Pool, build_pool
 from lossbook.simulation._result import Simulation
 from lossbook.simulation._statistics import Estimate
+from lossbook.simulation._subsample import Subsamples, simulate_subsamples
 
 __all__ = [
     "Dependence",
@@ -14,7 +15,9 @@ __all__ = [
     "Exposure",
     "Pool",
     "Simulation",
+    "Subsamples",
     "build_pool",
     "expect",
     "simulate",
+    "simulate_subsamples",
 ]

@@ -100,7 +100,7 @@ def build_pool(
     """Check loans and their curves, and make them ready to simulate for `horizon` months.
 
     `loans` has `loan_id, balance, apr, term_months, age_months, lgd, lgvt, curve`. It may have
-    `balloon`, `pd_multiplier` and `vt_multiplier` (on monthly rates), `segment` (for
+    `balloon`, `default_multiplier` and `vt_multiplier` (on monthly rates), `segment` (for
     contributions) and `factor` (the loan's systematic factor, see `Dependence`).
     `curves` has `curve, month, cum_pd, cum_vt` and may have `cum_settled`, by age.
     `lgd`, of shape (loans, horizon), gives LGD by month of default in place of the column.
@@ -164,7 +164,7 @@ def build_pool(
         horizon=horizon,
         exposure=exposure or Exposure(),
         notes=tuple(
-            f"{rule}: {rows.sum():,} of {len(loans):,}, with a balance of {balance[rows].sum():,.0f}."
+            f"{rule}: {rows.sum():,} of {len(loans):,}, owing {balance[rows].sum():,.0f}."
             for rule, rows in unusual.items()
             if rows.any()
         ),
@@ -206,7 +206,9 @@ def _multiplied(
     table: Table, curve: np.ndarray, rates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A curve of its own for each curve and pair of multipliers."""
-    factors = [table.numbers(name, 0, blank=1.0) for name in ("pd_multiplier", "vt_multiplier")]
+    factors = [
+        table.numbers(name, 0, blank=1.0) for name in ("default_multiplier", "vt_multiplier")
+    ]
     if all((factor == 1).all() for factor in factors):
         return curve, rates
     key, first = _combinations(curve, *factors)

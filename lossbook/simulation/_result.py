@@ -150,3 +150,8 @@ def _level(level: float) -> float:
     if not 0 < level < 1:
         raise InputError(f"The level is {level}: give a fraction between 0 and 1, such as 0.999.")
     return level
+
+
+def year_ends(horizon: int) -> list[int]:
+    """The last month of each year, whole or not."""
+    return [*range(12, horizon, 12), horizon]
