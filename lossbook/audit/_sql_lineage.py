@@ -67,7 +67,7 @@ class _Walk:
         return self._done[key]
 
     def _union(self, scope: Scope, by_name: bool) -> _Sources:
-        left, right = (self.sources(side) for side in scope.union_scopes)
+        left, right = (self.sources(side) for side in scope.set_operation_scopes)
         merged = {name: set(sources) for name, sources in left.columns.items()}
         for name, sources in zip(
             right.columns if by_name else left.columns, right.columns.values(), strict=False

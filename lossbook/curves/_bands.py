@@ -1,6 +1,7 @@
 """Puts each loan in a band."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ def origination_ltv(loans: pd.DataFrame) -> pd.Series:
 
 
 def band_loans(loans: pd.DataFrame, edges: Mapping[str, Sequence[float]]) -> pd.DataFrame:
-    """An ordered categorical for each column of `loans`, and `curve`, which names the whole band."""
+    """An ordered categorical for each column of `loans`, and `curve`, the band's name."""
     bands = pd.DataFrame(
         {column: band_labels(loans[column], edges.get(column)) for column in loans},
         index=loans.index,
@@ -62,7 +63,7 @@ def band_labels(values: pd.Series, edges: Sequence[float] | None = None) -> pd.C
         numbers = values.to_numpy(float, na_value=np.nan)
         codes = np.where(np.isnan(numbers), -1, np.searchsorted(edges, numbers, side="right"))
         text = [_number(edge) for edge in edges]
-        between = [f"{low} to under {high}" for low, high in zip(text, text[1:], strict=False)]
+        between = [f"{low} to under {high}" for low, high in pairwise(text)]
         labels = [f"under {text[0]}", *between, f"{text[-1]} and over"]
     if MISSING not in labels:
         labels.append(MISSING)

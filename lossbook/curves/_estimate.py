@@ -69,7 +69,7 @@ def estimate_curves(
 def cumulative_incidence(curve: pd.DataFrame) -> pd.DataFrame:
     """The chance of each outcome by each age, with the three events competing.
 
-    `curve` is one curve of `estimate_curves`. With plain ratios this is the Aalen-Johansen estimate.
+    `curve` is one curve of `estimate_curves`. With plain ratios this is Aalen-Johansen.
     """
     if curve["month"].duplicated().any():
         raise InputError("Give the rows of one curve, such as curves[curves.curve == 'all'].")
@@ -82,7 +82,7 @@ def cumulative_incidence(curve: pd.DataFrame) -> pd.DataFrame:
 
 
 def _shares(hazards: list[np.ndarray]) -> list[np.ndarray]:
-    """From each event's own hazard to its share of the loans at risk, earlier events going first."""
+    """From each event's own hazard to its share of the loans at risk, in the order of ties."""
     shares, left = [], np.ones_like(hazards[0])
     for hazard in hazards:
         shares.append(left * hazard)

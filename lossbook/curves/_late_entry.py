@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
@@ -31,6 +30,4 @@ def entry_effect(counts: pd.DataFrame) -> EntryEffect | None:
     expected = float((defaults * cells["at_risk"][True] / cells["at_risk"].sum(axis=1)).sum())
     observed, total = int(cells["defaults"][True].sum()), int(defaults.sum())
     # One binomial for all ages has a wider spread than their sum, so this errs towards silence.
-    return EntryEffect(
-        observed, expected, float(np.minimum(bdtr(observed, total, expected / total), 1))
-    )
+    return EntryEffect(observed, expected, float(bdtr(observed, total, expected / total)))

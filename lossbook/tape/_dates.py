@@ -22,7 +22,9 @@ _MONTHS = (
     "november novembre noviembre",
     "december decembre dezember diciembre",
 )
-_TIME = re.compile(r"(t|[\s,:]+)\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|gmt|[-+][\d:]+)?$")
+_TIME = re.compile(
+    r"(t|[\s,:]+)\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|gmt|[-+][\d:]+)?$"
+)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 _SERIAL = re.compile(r"[2-7]\d{4}([.,]\d+)?")
 _EXCEL_EPOCH = dt.date(1899, 12, 30)

@@ -133,7 +133,9 @@ def _store(path: Path, name: str, part: str | None, options: Options, target: Pa
         return store_sheet(path, part or "", name, options, target)
     if form == "database":
         with _database(path, name) as db:
-            db.execute(f"COPY (FROM {_tables(db)[part or '']}) TO ? (FORMAT parquet)", [str(target)])
+            db.execute(
+                f"COPY (FROM {_tables(db)[part or '']}) TO ? (FORMAT parquet)", [str(target)]
+            )
     else:
         shutil.copyfile(path, target)
     return _describe(target, name)
