@@ -37,7 +37,7 @@ class Note(BaseModel):
 class CheckResult(BaseModel):
     name: str
     table: str
-    passed: bool
+    passed: bool | None  # None: there was nothing to check it on.
     blocking: bool
     message: str
     facts: dict[str, Any] = {}

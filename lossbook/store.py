@@ -44,7 +44,7 @@ class Store:
         self.root = root.absolute()
         self.parent = parent
         self.inner = self.root / "store"
-        self.cache = self.inner / "cache"
+        self.cache: Path = parent.cache if parent else self.inner / "cache"
         self.warehouse = self.root / "warehouse.duckdb"
         marker = self.inner / "format.json"
         if marker.exists():

@@ -11,6 +11,7 @@ from lossbook.assets._runtime.stage import Stage
 from lossbook.config import Config
 
 PHASES = ("calibrate", "simulate", "report")
+TAPE_TABLES = ("loans", "performance", "cashflows", "macro")
 
 # Tables in which no row depends on a later one, and the column that dates a row.
 # As of an earlier month they are filtered, not computed again.

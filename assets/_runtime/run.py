@@ -11,7 +11,7 @@ import duckdb
 from threadpoolctl import threadpool_limits
 
 from lossbook._files import file_digest, value_digest
-from lossbook._records import Basis, Figure, Record, record_key
+from lossbook._records import Basis, CheckResult, Figure, Record, record_key
 from lossbook.assets._runtime.basis import code_version, settings_value
 from lossbook.assets._runtime.graph import pipeline
 from lossbook.assets._runtime.history import History
@@ -102,6 +102,9 @@ class Run:
     def settings_digest(self, section: str) -> str:
         return value_digest(settings_value(getattr(self.config, section), self.file_name))
 
+    def case_digest(self, case: str) -> str:
+        return value_digest(settings_value(self.config.stress.get(case), self.file_name))
+
     def basis(self, stage: Stage, case: str | None) -> Basis:
         tables = {}
         for table, maker, partition in self.parents(stage, case):
@@ -111,9 +114,8 @@ class Run:
                 shown = record.model_dump(mode="json", include={"notes", "checks", "figures"})
                 tables[f"notes of {record.key}"] = value_digest(shown)
         settings = {section: self.settings_digest(section) for section in stage.settings}
-        if case not in (None, BASE_CASE):
-            stress = settings_value(self.config.stress[case], self.file_name)
-            settings[f"stress.{case}"] = value_digest(stress)
+        if case is not None:
+            settings[f"stress.{case}"] = self.case_digest(case)
         history = self.history().versions if stage.history else {}
         return Basis(code=code_version(), tables=tables, settings=settings, history=history)
 
@@ -205,7 +207,19 @@ class Run:
                 _mark_skipped(stage, record, str(skipped))
             finally:
                 step.close()
-        if failed := [c.message for c in record.checks if c.blocking and not c.passed]:
+        evaluated = {check.name for check in record.checks}
+        record.checks += [
+            CheckResult(
+                name=name,
+                table=check.table,
+                passed=None,
+                blocking=check.blocking,
+                message=f"Not run. {record.omitted.get(check.table, check.description)}",
+            )
+            for name, check in stage.checks.items()
+            if name not in evaluated
+        ]
+        if failed := [c.message for c in record.checks if c.blocking and c.passed is False]:
             record.failure = "\n".join(failed)
         elif lost := set(stage.tables) - set(record.tables) - set(record.omitted):
             raise RuntimeError(f"{stage.name} neither wrote nor omitted {sorted(lost)}")

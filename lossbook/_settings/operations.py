@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, field_validator, model_validator
 
-from lossbook._settings.base import Section
+from lossbook._settings.base import InputFile, Section
 
 
 class OperationSettings(Section):
@@ -31,6 +31,8 @@ class OperationSettings(Section):
     """A program and its arguments, run on a failure with the facts as JSON on standard input."""
     failure_webhook: str | None = Field(None, pattern=r"^https?://")
     """An address to which the same JSON is posted."""
+    dagster_home: InputFile | None = None
+    """A folder with your own dagster.yaml, for Postgres say. Unset, it is `dagster` in the output."""
     memory_gb: float = Field(1.5, ge=0.25)
     """The memory DuckDB may use before it spills to disk."""
 

@@ -1,0 +1,153 @@
+"""Each stage as Dagster assets and checks."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import dagster as dg
+
+from lossbook._records import Record
+from lossbook._settings.base import parse_month
+from lossbook.assets._metadata import table_metadata
+from lossbook.assets._runtime import Results, Stage
+from lossbook.assets._runtime.basis import code_version
+from lossbook.assets._runtime.graph import TAPE_TABLES, pipeline
+from lossbook.assets._runtime.run import CannotWrite, Run
+from lossbook.errors import LossbookError, QualityError
+
+RESOURCE = "book"
+MONTH, CASE = "month", "stress_case"
+
+
+@dataclass(frozen=True)
+class Partitions:
+    months: dg.MonthlyPartitionsDefinition
+    cases = dg.DynamicPartitionsDefinition(name=CASE)
+
+    def of(self, stage: Stage) -> dg.PartitionsDefinition:
+        if stage.by_case:
+            return dg.MultiPartitionsDefinition({MONTH: self.months, CASE: self.cases})
+        return self.months
+
+
+def settings_key(section: str) -> dg.AssetKey:
+    return dg.AssetKey(["settings", section])
+
+
+def tape_key(table: str) -> dg.AssetKey:
+    return dg.AssetKey(["tape", table])
+
+
+def source_assets(partitions: Partitions) -> list[dg.AssetSpec]:
+    """The tape and the settings. Their observed versions are what marks an asset as stale."""
+    sections = {section for stage in pipeline().stages for section in stage.settings}
+    return [
+        *(
+            dg.AssetSpec(
+                tape_key(table),
+                group_name="sources",
+                partitions_def=partitions.months,
+                description=f"The source files' rows of {table}, up to a month.",
+            )
+            for table in TAPE_TABLES
+        ),
+        *(
+            dg.AssetSpec(
+                settings_key(section),
+                group_name="sources",
+                partitions_def=partitions.cases if section == "stress" else None,
+                description=f"The config's [{section}] section, with the files that it names.",
+            )
+            for section in sorted(sections)
+        ),
+    ]
+
+
+def stage_assets(
+    stage: Stage, partitions: Partitions, retries: dg.RetryPolicy | None
+) -> dg.AssetsDefinition:
+    shared = [*map(dg.AssetKey, stage.reads), *map(settings_key, stage.settings)]
+    shared += [settings_key("stress")] if stage.by_case else []
+
+    @dg.multi_asset(
+        name=stage.name,
+        description=stage.description,
+        specs=[
+            dg.AssetSpec(
+                table,
+                description=description,
+                deps=[*shared, *([tape_key(table)] if table in TAPE_TABLES else [])],
+                group_name=stage.group,
+                code_version=code_version(),
+                partitions_def=partitions.of(stage),
+                skippable=True,
+            )
+            for table, description in stage.tables.items()
+        ],
+        check_specs=[
+            dg.AssetCheckSpec(
+                name,
+                asset=check.table,
+                description=check.description,
+                blocking=check.blocking,
+                partitions_def=partitions.of(stage),
+            )
+            for name, check in stage.checks.items()
+        ],
+        can_subset=True,
+        required_resource_keys={RESOURCE},
+        retry_policy=retries,
+    )
+    def assets(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
+        key = context.partition_key
+        parts = key.keys_by_dimension if isinstance(key, dg.MultiPartitionKey) else {MONTH: key}
+        book, started = getattr(context.resources, RESOURCE), time.perf_counter()
+        try:
+            run = book.open_run(parse_month(parts[MONTH]), context.log.info)
+            with book.watching(stage, parts.get(CASE)):
+                record, ran = run.materialise(stage, parts.get(CASE))
+        except LossbookError as error:
+            raise dg.Failure(str(error), allow_retries=isinstance(error, CannotWrite)) from error
+        if not record.failure:
+            facts = {"recomputed": ran, "seconds": round(time.perf_counter() - started, 3)}
+            yield from _materialisations(context, run, stage, record, facts)
+        yield from _check_results(context, record)
+        if record.failure:
+            raise dg.Failure(record.failure, allow_retries=False) from QualityError(record.failure)
+
+    return assets
+
+
+def _materialisations(
+    context: dg.AssetExecutionContext, run: Run, stage: Stage, record: Record, facts: dict
+) -> Iterator[dg.MaterializeResult]:
+    results = Results(run.store, run.month, run.config, [record])
+    for table in stage.tables:
+        if dg.AssetKey(table) in context.selected_asset_keys:
+            yield dg.MaterializeResult(
+                asset_key=table,
+                metadata=table_metadata(results, record, table) | facts,
+                data_version=dg.DataVersion(record.version_of(table)),
+            )
+    results.close()
+
+
+def _check_results(
+    context: dg.AssetExecutionContext, record: Record
+) -> Iterator[dg.AssetCheckResult]:
+    for check in record.checks:
+        key = dg.AssetCheckKey(dg.AssetKey(check.table), check.name)
+        # A check with nothing to go on shows as not run, never as passed.
+        if check.passed is not None and key in context.selected_asset_check_keys:
+            severity = dg.AssetCheckSeverity.ERROR if check.blocking else dg.AssetCheckSeverity.WARN
+            facts = {
+                name: dg.MetadataValue.text(value) if isinstance(value, str) else value
+                for name, value in {**check.facts, "result": check.message}.items()
+            }
+            yield dg.AssetCheckResult(
+                asset_key=check.table,
+                check_name=check.name,
+                passed=check.passed,
+                severity=severity,
+                metadata=facts,
+            )

@@ -1,0 +1,47 @@
+"""Which months' tape tables no longer match the source files."""
+
+import datetime as dt
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from lossbook._duck import identifier
+from lossbook._files import value_digest
+from lossbook.assets._runtime.graph import DATED_BY, TAPE_TABLES
+from lossbook.assets._runtime.results import Results
+from lossbook.assets._runtime.run import Run
+from lossbook.store import Store
+
+_LOCK = "restated"
+
+
+def restated_tables(latest: Run, stored: Iterable[Results]) -> dict[tuple[dt.date, str], str]:
+    """Each stored (month, table) whose rows the tape now gives differently, with their new digest.
+
+    The tape is read once, as of its `latest` month. Rows dated after a month do not restate it.
+    """
+    with latest.store.lock(_LOCK), latest.store.scratch(_LOCK) as scratch:
+        store = Store(scratch, create=True, parent=latest.store)
+        results = replace(latest, store=store).make(TAPE_TABLES)
+        now = {table: _digests(results, table) for table in TAPE_TABLES}
+        results.close()
+    changed = {}
+    for results in stored:
+        for table in filter(results.has, TAPE_TABLES):
+            digest = _up_to(now[table], results.month)
+            if digest != _up_to(_digests(results, table), results.month):
+                changed[results.month, table] = digest
+        results.close()
+    return changed
+
+
+def _digests(results: Results, table: str) -> dict[dt.date, int]:
+    """By month, a sum over rows, so that their order is of no account."""
+    query = f"""
+        SELECT date_trunc('month', {identifier(DATED_BY[table])})::DATE, sum(hash(*COLUMNS(*)))
+        FROM {results.scan(table)} GROUP BY 1
+    """
+    return dict(results.connection.execute(query).fetchall())
+
+
+def _up_to(digests: Mapping[dt.date, int], month: dt.date) -> str:
+    return value_digest(sum(digest for dated, digest in digests.items() if dated <= month))

@@ -1,0 +1,3 @@
+from lossbook.pipelines.cli import main
+
+main()

@@ -1,0 +1,36 @@
+"""`lossbook demo`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lossbook.pipelines._options import DEMO_OUT
+
+
+def command(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = DEMO_OUT,
+    loans: Annotated[
+        int, typer.Option(min=100, max=10_000_000, help="Loans over the book's eight years.")
+    ] = 40_000,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the book.")] = 1,
+) -> None:
+    """Make a synthetic UK hire-purchase book and run everything on it."""
+    from lossbook._files import replace_folder
+    from lossbook.demo import generate_parts, write_book
+    from lossbook.errors import InputError
+    from lossbook.pipelines._monthly import run_month
+    from lossbook.pipelines._project import Project
+
+    project = Project.remembered(out)
+    tape = project.out / "tape"
+    ours = (tape / "parameters.json").is_file()
+    if (tape.exists() and not ours) or project.tape not in (None, tape):
+        raise InputError(f"{out} holds another book. Give the demo an empty folder with --out.")
+    print(f"Making a synthetic book of {loans:,} loans in {tape}", file=sys.stderr)
+    store = project.store()
+    with store.lock("demo"), store.scratch("demo") as scratch:
+        write_book(generate_parts(loans, seed=seed), scratch / "tape")
+        replace_folder(scratch / "tape", tape)
+    run_month(Project.remembered(out, tape), None)

@@ -1,0 +1,27 @@
+"""`lossbook run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lossbook.pipelines._options import RUN_OUT, ConfigFile, month_option
+
+
+def command(
+    tape: Annotated[Path, typer.Argument(help="The tape: a folder, or one file.")],
+    as_of: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM", help="The month. Default: the tape's last.")
+    ] = None,
+    config: ConfigFile = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = RUN_OUT,
+) -> None:
+    """Recalibrate, simulate and publish a month."""
+    from lossbook.errors import InputError
+    from lossbook.pipelines._monthly import run_month
+    from lossbook.pipelines._project import Project
+
+    month = None if as_of is None else month_option(as_of)
+    if not tape.exists():
+        raise InputError(f"There is no tape at {tape}. Give the folder or file that holds it.")
+    run_month(Project.remembered(out, tape, config), month)

@@ -1,0 +1,56 @@
+"""`lossbook ui`."""
+
+import os
+import socket
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lossbook.pipelines._options import ConfigFile, ResultsFolder, default_out
+
+_LOOPBACK = "127.0.0.1"
+
+
+def command(
+    out: ResultsFolder = None,
+    tape: Annotated[
+        Path | None, typer.Option(help="The tape. Default: the one last run into the folder.")
+    ] = None,
+    config: ConfigFile = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port.")] = 3000,
+) -> None:
+    """Start the Dagster UI and daemon, for this machine only."""
+    from lossbook._warehouse import refresh_warehouse
+    from lossbook.errors import InputError
+    from lossbook.pipelines._instance import dagster_home, open_instance
+    from lossbook.pipelines._project import Project
+
+    project = Project.remembered(default_out(out), tape, config)
+    if project.tape is None:
+        raise InputError(
+            f"Nothing has been run in {project.out}. Start with `lossbook demo` or "
+            "`lossbook run TAPE`, or name a tape with --tape."
+        )
+    try:
+        socket.create_server((_LOOPBACK, port)).close()
+    except OSError as error:
+        raise InputError(f"Cannot use port {port}: {error.strerror}. Try --port.") from error
+    settings, store = project.config(), project.store()
+    if tape or config:
+        project.remember(project.tape_months(settings))
+    refresh_warehouse(store)
+    open_instance(store, settings).dispose()
+    home = str(dagster_home(store, settings))
+    environment = {
+        k: v for k, v in os.environ.items() if k not in ("LOSSBOOK_TAPE", "LOSSBOOK_CONFIG")
+    }
+    environment |= {"DAGSTER_HOME": home, "LOSSBOOK_OUT": str(project.out)}
+    # Dagster starts its daemon and webserver by name.
+    environment["PATH"] = os.pathsep.join((str(Path(sys.executable).parent), *os.get_exec_path()))
+    print(f"The UI is starting at http://{_LOOPBACK}:{port}. Stop it with Ctrl-C.", flush=True)
+    os.chdir(home)
+    arguments = ["dev", "-m", "lossbook.pipelines.definitions", "-h", _LOOPBACK, "-p", str(port)]
+    quiet = ["-W", "ignore", "-m", "dagster"]
+    os.execve(sys.executable, [sys.executable, *quiet, *arguments], environment)

@@ -1,0 +1,36 @@
+"""The short table of results that ends a run."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from lossbook.assets._runtime import Results
+
+
+def print_headline(results: Results, version: int) -> None:
+    summary, console = results.summary, Console(markup=False, highlight=False)
+    book = "Synthetic book, " if results.synthetic else ""
+    console.print(
+        f"\n{book}{summary['as_of']}, version {version}: {summary['loans']:,} performing loans "
+        f"owing {summary['balance']:,.2f}, in {summary['scenarios']:,} scenarios",
+        soft_wrap=True,
+    )
+    table = Table("", box=box.SIMPLE_HEAD)
+    for heading in ("events", "expected loss", "% of balance", "99% loss", "99.9% loss"):
+        table.add_column(heading, justify="right")
+    for name, key in (("Credit", "credit"), ("VT", "vt"), ("Total", "total")):
+        loss = summary[key]
+        table.add_row(
+            name,
+            f"{loss['expected_events']:,.1f}",
+            f"{loss['expected_loss']:,.0f}",
+            f"{loss['expected_loss'] / summary['balance']:.2%}",
+            *(f"{loss['quantiles'][level]:,.0f}" for level in ("0.99", "0.999")),
+        )
+    console.print(table)
+    if "total" in summary.get("ecl", {}):
+        console.print(f"IFRS 9 provision: {summary['ecl']['total']:,.0f}")
+    if failed := sorted({check.name for check in results.checks if check.passed is False}):
+        console.print(f"Checks that need a look: {', '.join(failed)}", soft_wrap=True)
+    if warnings := sum(note.kind == "warning" for note in results.notes):
+        console.print(f"Warnings: {warnings}, on the report's first page")

@@ -1,0 +1,55 @@
+"""One job a phase, since a job cannot mix monthly partitions with month-by-case ones."""
+
+import dagster as dg
+
+from lossbook._settings.base import parse_month
+from lossbook.assets._dagster import tape_key
+from lossbook.assets._runtime.graph import PHASES, pipeline
+from lossbook.assets._runtime.restated import restated_tables
+from lossbook.errors import LossbookError
+from lossbook.pipelines._project import Project
+from lossbook.pipelines._resource import observe
+from lossbook.store import month_key
+
+JOBS = dict(zip(PHASES, ("calibrate", "simulate", "publish"), strict=True))
+FIND_RESTATEMENTS = "find_restatements"
+
+_DESCRIPTIONS = {
+    "calibrate": "Reads and checks the tape and fits every model. The other two jobs follow it.",
+    "simulate": "Simulates one stress case of a month.",
+    "publish": "Provisions, tranches and backtests, then the report, as a new version.",
+}
+
+
+def phase_jobs() -> list:
+    graph = pipeline()
+    return [
+        dg.define_asset_job(
+            job,
+            [table for s in graph.stages if graph.phase(s) == phase for table in s.tables],
+            description=_DESCRIPTIONS[job],
+        )
+        for phase, job in JOBS.items()
+    ]
+
+
+def restatement_job(project: Project) -> dg.JobDefinition:
+    @dg.op
+    def compare_tape(context: dg.OpExecutionContext) -> None:
+        try:
+            config = project.config()
+            latest = project.run(project.tape_months(config)[1], config)
+            months = map(parse_month, latest.store.started_months())
+            changed = restated_tables(latest, (project.run(m, config).results() for m in months))
+        except LossbookError as error:
+            raise dg.Failure(str(error)) from error
+        for (month, table), digest in changed.items():
+            context.log.info(f"{table} is restated for {month_key(month)}.")
+            observe(context.instance, tape_key(table), month_key(month), digest)
+
+    @dg.job(name=FIND_RESTATEMENTS, executor_def=dg.in_process_executor)
+    def job() -> None:
+        """Marks as stale each month's table whose rows have changed in the source files."""
+        compare_tape()
+
+    return job

@@ -1,0 +1,45 @@
+"""Options that several commands share."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lossbook.errors import InputError
+
+RUN_OUT = Path("lossbook-out")
+DEMO_OUT = Path("lossbook-demo")
+CONFIG_NAME = "lossbook.toml"
+
+ResultsFolder = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="DIR",
+        help=f"The output folder: {RUN_OUT}, or {DEMO_OUT} if only that exists.",
+    ),
+]
+ConfigFile = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help=f"Settings. Default: {CONFIG_NAME} by the tape."),
+]
+
+
+def default_out(out: Path | None) -> Path:
+    return out or (DEMO_OUT if DEMO_OUT.exists() and not RUN_OUT.exists() else RUN_OUT)
+
+
+def find_config(tape: Path, given: Path | None) -> Path | None:
+    """The config that was asked for, else the one in the tape's folder or beside its file."""
+    beside = (tape if tape.is_dir() else tape.parent) / CONFIG_NAME
+    return given or (beside if beside.is_file() else None)
+
+
+def month_option(text: str) -> dt.date:
+    from lossbook._settings.base import parse_month
+
+    try:
+        return parse_month(text)
+    except ValueError as error:
+        raise InputError(f"{error}.") from None

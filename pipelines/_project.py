@@ -1,0 +1,106 @@
+"""A tape, its config and its output folder."""
+
+import datetime as dt
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lossbook._files import to_json, write_atomically
+from lossbook._settings.base import parse_month
+from lossbook.config import Config, load_config
+from lossbook.errors import ConfigError, StoreError
+from lossbook.pipelines._options import default_out, find_config
+from lossbook.store import Store
+
+if TYPE_CHECKING:
+    from lossbook.assets._runtime.run import Run
+
+_SOURCE = Path("store", "source.json")
+
+
+@dataclass(frozen=True)
+class Project:
+    out: Path
+    tape: Path | None = None
+    config_file: Path | None = None
+
+    @classmethod
+    def remembered(
+        cls, out: Path, tape: Path | None = None, config_file: Path | None = None
+    ) -> "Project":
+        """With the tape and config last used in this folder, unless others are given."""
+        out = out.absolute()
+        if tape is not None:
+            config_file = find_config(tape, config_file)
+        elif source := _source(out):
+            tape = out / source["tape"]
+            config_file = config_file or (out / source["config"] if source["config"] else None)
+        return cls(out, tape and tape.absolute(), config_file and config_file.absolute())
+
+    @classmethod
+    def from_environment(cls) -> "Project":
+        out, tape, config = (os.environ.get(f"LOSSBOOK_{x}") for x in ("OUT", "TAPE", "CONFIG"))
+        return cls.remembered(
+            default_out(Path(out) if out else None),
+            Path(tape) if tape else None,
+            Path(config) if config else None,
+        )
+
+    def remember(self, months: tuple[dt.date, dt.date]) -> None:
+        """Paths inside the output folder are kept relative to it, so that it can be moved."""
+
+        def kept(path: Path | None) -> str | None:
+            inside = path is not None and path.is_relative_to(self.out)
+            return path and str(path.relative_to(self.out) if inside else path)
+
+        source = {"tape": kept(self.tape), "config": kept(self.config_file)}
+        source |= {"first_month": f"{months[0]:%Y-%m}", "last_month": f"{months[1]:%Y-%m}"}
+        write_atomically(self.out / _SOURCE, to_json(source))
+
+    def remembered_months(self) -> tuple[dt.date, dt.date] | None:
+        source = _source(self.out)
+        return source and (parse_month(source["first_month"]), parse_month(source["last_month"]))
+
+    def config(self) -> Config:
+        return load_config(self.config_file)
+
+    def store(self) -> Store:
+        try:
+            return Store(self.out, create=True)
+        except OSError as error:
+            raise StoreError(f"Cannot write in {self.out}: {error.strerror}.") from error
+
+    def tape_months(self, config: Config) -> tuple[dt.date, dt.date]:
+        from lossbook.assets.tape import tape_months
+
+        return tape_months(self._needed_tape(), config, self.store().cache)
+
+    def tape_signature(self, config: Config) -> str:
+        from lossbook.assets.tape import tape_signature
+
+        return tape_signature(self._needed_tape(), config)
+
+    def run(
+        self,
+        month: dt.date,
+        config: Config | None = None,
+        progress: Callable[[str], None] = lambda text: None,
+    ) -> "Run":
+        from lossbook.assets._runtime.run import Run
+
+        return Run(self.store(), month, config or self.config(), self.tape, progress)
+
+    def _needed_tape(self) -> Path:
+        if self.tape is None:
+            raise ConfigError("No tape is set. Run `lossbook run TAPE`, or set LOSSBOOK_TAPE.")
+        return self.tape
+
+
+def _source(out: Path) -> dict[str, str] | None:
+    try:
+        return dict(json.loads((out / _SOURCE).read_bytes()))
+    except (OSError, ValueError):
+        return None

@@ -1,0 +1,89 @@
+"""The resource through which assets, jobs and sensors reach the project."""
+
+import datetime as dt
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from typing import Protocol
+
+import dagster as dg
+from filelock import FileLock, Timeout
+
+from lossbook.assets._dagster import CASE, settings_key
+from lossbook.assets._runtime import Stage
+from lossbook.assets._runtime.graph import pipeline
+from lossbook.assets._runtime.run import Run
+from lossbook.config import Config
+from lossbook.errors import LossbookError
+from lossbook.pipelines._project import Project
+
+
+class Watcher(Protocol):
+    def stage(self, stage: Stage, case: str | None) -> AbstractContextManager[None]: ...
+    def say(self, text: str) -> None: ...
+
+
+@dataclass(frozen=True)
+class Book:
+    """Without a fixed `config` the file is read for each stage, so an edit needs no reload."""
+
+    project: Project
+    config: Config | None = None
+    watcher: Watcher | None = None
+
+    def open_run(self, month: dt.date, log: Callable[[str], None]) -> Run:
+        return self.project.run(month, self.config, self.watcher.say if self.watcher else log)
+
+    def watching(self, stage: Stage, case: str | None) -> AbstractContextManager[None]:
+        return self.watcher.stage(stage, case) if self.watcher else nullcontext()
+
+    def resource(self) -> dg.ResourceDefinition:
+        @dg.resource(description="The tape, its config and its output folder.")
+        def book(context: dg.InitResourceContext) -> Iterator[Book]:
+            assert context.instance is not None and context.run is not None
+            with suppress(LossbookError):  # The first stage meets it again, and reports it.
+                self.observe_settings(context.instance)
+            with self._alive(context.run.run_id):
+                yield self
+
+        return book
+
+    def observe_settings(self, instance: dg.DagsterInstance) -> None:
+        """Tell Dagster of new stress cases and changed settings, so that it can mark what is stale."""
+        run = self.project.run(dt.date.min, self.config)
+        instance.add_dynamic_partitions(CASE, list(run.config.cases))
+        sections = {name for stage in pipeline().stages for name in stage.settings} - {"stress"}
+        versions = [(name, None, run.settings_digest(name)) for name in sorted(sections)]
+        versions += [("stress", case, run.case_digest(case)) for case in run.config.cases]
+        for section, case, version in versions:
+            observe(instance, settings_key(section), case, version)
+
+    def fail_dead_runs(self, instance: dg.DagsterInstance) -> None:
+        """A killed process cannot report its own end, and its run would hold up the queue."""
+        for path in (self.project.out / "store" / "locks").glob("run-*.lock"):
+            with suppress(Timeout), FileLock(path, blocking=False):
+                run = instance.get_run_by_id(path.stem.removeprefix("run-"))
+                if run is not None and not run.is_finished:
+                    instance.report_run_failed(run, "The run's process was killed.")
+                path.unlink(missing_ok=True)
+
+    @contextmanager
+    def _alive(self, run_id: str) -> Iterator[None]:
+        path = self.project.store().inner / "locks" / f"run-{run_id}.lock"
+        with FileLock(path):
+            try:
+                yield
+            finally:
+                path.unlink(missing_ok=True)
+
+
+def observe(
+    instance: dg.DagsterInstance, key: dg.AssetKey, partition: str | None, version: str
+) -> None:
+    """Record a source's version, unless it is the one last recorded."""
+    wanted = dg.AssetRecordsFilter(key, asset_partitions=[partition] if partition else None)
+    tags = {"dagster/data_version": version, "dagster/data_version_is_user_provided": "true"}
+    last = [each.asset_observation for each in instance.fetch_observations(wanted, 1).records]
+    if not (last and last[0] and last[0].data_version == version):
+        observation = dg.AssetObservation(key, partition=partition, tags=tags)
+        instance.report_runless_asset_event(observation)
