@@ -1,0 +1,154 @@
+"""IFRS 9 stages and expected credit losses of performing loans."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lossbook._settings.provisions import ProvisionSettings
+from lossbook.emv._links import Floats, Ints
+from lossbook.simulation import Pool
+from lossbook.simulation._chunks import seasoned_curves
+from lossbook.simulation._expectation import event_exposures
+
+YEAR = 12
+CHUNK_CELLS = 150_000
+
+
+@dataclass(frozen=True)
+class Economy:
+    """One scenario. `cum_pd` is paths by months from now, from 0; `lgd` is loans by month."""
+
+    weight: float
+    cum_pd: Floats
+    lgd: np.ndarray
+    lgvt: Floats
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """All that provisions need beyond the pool. `path` gives each loan's row of every curve.
+
+    `neutral` is an average economy. Staging compares `blended` with `at_origination`.
+    """
+
+    path: Ints
+    scenarios: Sequence[Economy]
+    neutral: Economy
+    blended: Floats
+    at_origination: Floats
+
+
+def _by_horizon(first: Floats, second: Floats) -> Floats:
+    """Sums of products over the first year and over life: (2, loans)."""
+    year = np.einsum("nt,nt->n", first[:, :YEAR], second[:, :YEAR])
+    return np.array([year, year + np.einsum("nt,nt->n", first[:, YEAR:], second[:, YEAR:])])
+
+
+def _measure(pool: Pool, forecast: Forecast, rows: Ints) -> dict[str, Floats]:
+    """Every quantity for the loans in `rows`, over the first year and over life."""
+    chunk, path = pool.select(rows), forecast.path[rows]
+    months = min(int(chunk._instalments.max()), pool.horizon)
+    cohort, (_, cum_vt, cum_settled) = seasoned_curves(chunk, np.arange(len(rows)))
+    ahead = np.arange(1, months + 1)
+    running = ahead <= chunk._instalments[:, None]
+    # A loan can default in a month only if it has closed in none of the months before.
+    unsettled = 1 - cum_settled[:, :months]
+    open_ = (unsettled * (1 - cum_vt[:, :months]))[cohort] * running
+    terminating = (unsettled * np.diff(cum_vt)[:, :months])[cohort]
+    default_exposure, vt_exposure = event_exposures(chunk)[..., :months]
+    discount = np.exp(-np.log1p(chunk._apr / 12)[:, None] * ahead)
+    at_stake, vt_at_stake = open_ * default_exposure, terminating * vt_exposure * discount
+
+    def defaulting(cum_pd: Floats) -> Floats:
+        return np.diff(cum_pd[path, : months + 1])
+
+    found = {
+        "pd_blended": _by_horizon(open_, defaulting(forecast.blended)),
+        "pd_origination": _by_horizon(open_, defaulting(forecast.at_origination)),
+    }
+    economies = {"neutral": forecast.neutral, **dict(enumerate(forecast.scenarios))}
+    for name, economy in economies.items():
+        cum_pd = economy.cum_pd[path, : months + 1]
+        chance = np.diff(cum_pd)
+        exposed = chance * at_stake
+        lgd = economy.lgd[rows, :months]
+        found[f"pd_{name}"] = _by_horizon(open_, chance)
+        found[f"exposure_{name}"] = np.array([exposed[:, :YEAR].sum(axis=1), exposed.sum(axis=1)])
+        found[f"undiscounted_{name}"] = _by_horizon(exposed, lgd)
+        found[f"ecl_{name}"] = _by_horizon(exposed * discount, lgd)
+        found[f"vt_{name}"] = _by_horizon(vt_at_stake, 1 - cum_pd[:, 1:]) * economy.lgvt[rows]
+    return found
+
+
+def stages(
+    pd_now: Floats, pd_origination: Floats, days_past_due: Floats, settings: ProvisionSettings
+) -> tuple[Ints, np.ndarray]:
+    """Stage 1 or 2, and the reason for it."""
+    late = days_past_due >= settings.backstop_days
+    riskier = (pd_now >= settings.stage_2_ratio * pd_origination) & (
+        pd_now - pd_origination > settings.stage_2_min_rise
+    )
+    reason = np.select([late, riskier], ["past_due", "pd_rise"], "performing")
+    return 1 + (late | riskier).astype(np.int64), reason
+
+
+def provide(
+    pool: Pool, forecast: Forecast, days_past_due: Floats, settings: ProvisionSettings
+) -> tuple[pd.DataFrame, Floats]:
+    """A row for each loan, and for each scenario its ECL, VT loss, first-year and all defaults."""
+    found: dict[str, Floats] = {}
+    # Loans of like remaining term go together, so that no chunk works on months beyond their end.
+    order = np.argsort(pool._instalments, kind="stable")
+    for rows in np.array_split(order, -(-len(pool) * pool.horizon // CHUNK_CELLS)):
+        for name, values in _measure(pool, forecast, rows).items():
+            found.setdefault(name, np.zeros((2, len(pool))))[:, rows] = values
+
+    def weighted(name: str) -> Floats:
+        parts = [each.weight * found[f"{name}_{i}"] for i, each in enumerate(forecast.scenarios)]
+        return np.sum(parts, axis=0)
+
+    stage, reason = stages(
+        found["pd_blended"][1], found["pd_origination"][1], days_past_due, settings
+    )
+
+    def by_stage(values: Floats) -> Floats:
+        return np.where(stage == 1, *values)
+
+    def severity(loss: Floats, exposure: Floats) -> Floats:
+        next_month = forecast.neutral.lgd[:, 0].astype(float)
+        return np.divide(loss, exposure, out=next_month, where=exposure > 0)
+
+    ecl, vt_loss, chance = weighted("ecl"), weighted("vt"), weighted("pd")
+    loans = {
+        "loan_id": pool.loan_id,
+        "stage": stage,
+        "reason": reason,
+        "balance": pool.balance,
+        "pd_12m": chance[0],
+        "pd_12m_ttc": found["pd_neutral"][0],
+        "pd_lifetime": chance[1],
+        "pd_lifetime_blended": found["pd_blended"][1],
+        "pd_lifetime_origination": found["pd_origination"][1],
+        "lgd": severity(
+            by_stage(found["undiscounted_neutral"]), by_stage(found["exposure_neutral"])
+        ),
+        "lgd_12m": severity(found["undiscounted_neutral"][0], found["exposure_neutral"][0]),
+        "ecl_12m": ecl[0],
+        "ecl_lifetime": ecl[1],
+        "ecl": by_stage(ecl),
+        "ecl_neutral": by_stage(found["ecl_neutral"]),
+        "loss_undiscounted": weighted("undiscounted")[1],
+        "vt_loss": by_stage(vt_loss),
+        "vt_loss_lifetime": vt_loss[1],
+    }
+    totals = [
+        [
+            by_stage(found[f"ecl_{i}"]).sum(),
+            by_stage(found[f"vt_{i}"]).sum(),
+            *found[f"pd_{i}"].sum(1),
+        ]
+        for i in range(len(forecast.scenarios))
+    ]
+    return pd.DataFrame(loans), np.array(totals)
