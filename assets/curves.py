@@ -64,10 +64,12 @@ def curves(step: Step) -> None:
     step.write_sql("event_counts", skip_months=settings.skip_months_after_entry)
     counts = step.frame("event_counts")
     if not counts["age"].gt(0).any():
-        raise ConfigError(
-            "No loan is at risk in the calibration window, so no curve can be estimated. The tape "
-            "needs two months in a row, and [curves] must not leave them all out."
+        reason = (
+            "No loan is at risk in the calibration window, so there are no curves and no loss "
+            "forecast. The tape needs two months in a row that [curves] does not leave out."
         )
+        step.note("warning", reason)
+        step.skip(reason)
     # A band with no history gets a row of zeros, and so its parent's curve.
     counts = bands.drop_duplicates("curve").merge(counts, how="left", on="curve")
     estimated = estimate_curves(

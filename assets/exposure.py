@@ -29,12 +29,14 @@ def lags_and_prepayments(step: Step) -> None:
 
 @stage(
     group="curves",
-    reads=("event_lags", "prepayments"),
+    reads=("event_lags", "prepayments", "curves"),
     settings=("curves", "assumptions"),
     tables={"exposure_parameters": "CPR, and the lags and dirty share of defaults and of VTs."},
 )
 def exposure_parameters(step: Step) -> None:
     """Calibrates CPR and lags, unless the config sets them."""
+    if reason := step.skipped("curves"):
+        step.skip(reason)
     given = step.config.assumptions.model_dump(exclude={"lgd", "lgvt"}, exclude_none=True)
     for name, value in given.items():
         step.note("assumption", f"The config sets {name} to {value:g}, in place of the tape's.")

@@ -66,6 +66,7 @@ class Record(BaseModel):
     format: int = FORMAT
     stage: str
     case: str | None
+    module: str = ""
     basis: Basis
     failure: str | None = None
     skipped: str | None = None

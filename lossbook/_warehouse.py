@@ -5,11 +5,13 @@ from collections import defaultdict
 import duckdb
 
 from lossbook._duck import identifier, literal, parquet_scan
-from lossbook._files import move_into_place, value_digest
-from lossbook._records import Manifest
-from lossbook.store import Store
+from lossbook._files import file_digest, move_into_place, value_digest, write_atomically
+from lossbook._records import FORMAT, Manifest
+from lossbook.errors import StoreError
+from lossbook.store import Store, file_damage, read_sealed, sealed
 
 _LOCK = "warehouse"
+_BUILT = "warehouse.json"
 
 
 def refresh_warehouse(store: Store) -> None:
@@ -20,13 +22,11 @@ def refresh_warehouse(store: Store) -> None:
     """
     with store.lock(_LOCK), store.scratch(_LOCK) as scratch:
         published = store.published()
-        stamp = value_digest([str(store.root), published])
-        if not published or _stamp(store) == stamp:
+        if not published or warehouse_state(store) == "sound":
             return
         draft = scratch / "warehouse.duckdb"
         with duckdb.connect(draft, config={"autoinstall_known_extensions": False}) as db:
             db.execute("BEGIN; CREATE SCHEMA history; CREATE SCHEMA lossbook")
-            db.execute("CREATE TABLE lossbook.catalogue AS SELECT ? AS stamp", [stamp])
             db.execute("CREATE TABLE lossbook.versions (as_of VARCHAR, version INTEGER)")
             db.executemany("INSERT INTO lossbook.versions VALUES (?, ?)", list(published.items()))
             history = defaultdict(list)
@@ -39,7 +39,23 @@ def refresh_warehouse(store: Store) -> None:
             for table, selects in history.items():
                 db.execute(f"CREATE VIEW history.{identifier(table)} AS {_union(selects)}")
             db.execute("COMMIT")
+        built = {"format": FORMAT, "file": file_digest(draft), "shows": _shows(store, published)}
         move_into_place(draft, store.warehouse)
+        write_atomically(store.inner / _BUILT, sealed(built))
+
+
+def warehouse_state(store: Store) -> str:
+    """`sound`, `missing`, `altered`, or `behind` after a move or an unfinished publication."""
+    try:
+        built = read_sealed(store.inner / _BUILT)
+    except StoreError:
+        return "altered" if store.warehouse.exists() else "missing"
+    current = built["shows"] == _shows(store, store.published())
+    return file_damage(store.warehouse, built["file"]) or ("sound" if current else "behind")
+
+
+def _shows(store: Store, published: dict[str, int]) -> str:
+    return value_digest([str(store.root), published])
 
 
 def _selects(store: Store, manifest: Manifest) -> dict[str, str]:
@@ -56,12 +72,3 @@ def _selects(store: Store, manifest: Manifest) -> dict[str, str]:
 
 def _union(selects: list[str]) -> str:
     return " UNION ALL BY NAME ".join(selects)
-
-
-def _stamp(store: Store) -> str | None:
-    try:
-        with duckdb.connect() as db:
-            db.execute(f"ATTACH {literal(str(store.warehouse))} AS shown (READ_ONLY)")
-            return str(db.execute("SELECT stamp FROM shown.lossbook.catalogue").fetchall()[0][0])
-    except duckdb.Error:
-        return None

@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
-from pydantic import ValidationError
 
 from lossbook._files import (
     file_digest,
@@ -101,13 +100,13 @@ class Store:
         """A stage's latest run. A damaged record counts as none, so the stage runs again."""
         path = self.inner / "work" / month / f"{key}.json"
         try:
-            return Record.model_validate_json(path.read_bytes())
-        except (FileNotFoundError, ValidationError):
+            return Record.model_validate(read_sealed(path))
+        except StoreError:
             return None
 
     def save_record(self, month: str, record: Record) -> None:
         path = self.inner / "work" / month / f"{record.key}.json"
-        write_atomically(path, record.model_dump_json().encode())
+        write_atomically(path, sealed(record.model_dump(mode="json")))
 
     def started_months(self) -> list[str]:
         return sorted(path.name for path in self.inner.glob("work/????-??"))
@@ -128,22 +127,16 @@ class Store:
         return self.root / "reports" / month
 
     def manifest(self, month: str, version: int) -> Manifest:
-        path = self.version_folder(month, version) / MANIFEST
-        content = _read_json(path)
-        _refuse_newer(content, path)
-        if content.pop("sha256", None) != value_digest(content):
-            raise StoreError(f"{path} has been altered. Restore it from a backup.")
-        return Manifest.model_validate(content)
+        return Manifest.model_validate(read_sealed(self.version_folder(month, version) / MANIFEST))
 
     def add_version(self, manifest: Manifest) -> None:
         """Publish a version. The rename of its folder is the moment at which it exists."""
-        content = manifest.model_dump(mode="json")
         with self.scratch(manifest.month) as scratch:
             draft = scratch / "version"
             draft.mkdir()
             for name, stored in manifest.files.items():
                 shutil.copyfile(self.object(stored), draft / name)
-            (draft / MANIFEST).write_bytes(to_json({**content, "sha256": value_digest(content)}))
+            (draft / MANIFEST).write_bytes(sealed(manifest.model_dump(mode="json")))
             move_into_place(draft, self.version_folder(manifest.month, manifest.version))
 
     def show_version(self, manifest: Manifest) -> None:
@@ -169,6 +162,19 @@ def file_damage(path: Path, sha256: str) -> str | None:
     if not path.is_file():
         return "missing"
     return None if file_digest(path) == sha256 else "altered"
+
+
+def sealed(content: dict[str, Any]) -> bytes:
+    """JSON that carries the hash of its own content."""
+    return json.dumps({**content, "sha256": value_digest(content)}).encode()
+
+
+def read_sealed(path: Path) -> dict[str, Any]:
+    content = _read_json(path)
+    _refuse_newer(content, path)
+    if content.pop("sha256", None) != value_digest(content):
+        raise StoreError(f"{path} has been altered. Restore it from a backup.")
+    return content
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -55,11 +55,11 @@ def sensors(project: Project, settings: OperationSettings, jobs: dict) -> list:
         request = _start_month(project, context.instance, now)
         owed = month_key(month_owed(now, settings))
         late = max(project.store().published(), default="") < owed
-        if late and isinstance(request, dg.SkipReason) and context.cursor != owed:
-            if not context.instance.get_runs(dg.RunsFilter(statuses=_UNFINISHED), limit=1):
-                error = f"{owed} is not published by its deadline. {request.skip_message}"
-                _tell(context, project, job="freshness", partition=owed, run_id=None, error=error)
-                context.update_cursor(owed)
+        busy = context.instance.get_runs(dg.RunsFilter(statuses=_UNFINISHED), limit=1)
+        if late and not busy and isinstance(request, dg.SkipReason) and context.cursor != owed:
+            error = f"{owed} is not published by its deadline. {request.skip_message}"
+            _tell(context, project, job="freshness", partition=owed, run_id=None, error=error)
+            context.update_cursor(owed)
         return request
 
     @dg.run_status_sensor(

@@ -1,5 +1,7 @@
 """The short table of results that ends a run."""
 
+from typing import Any
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -10,11 +12,24 @@ from lossbook.assets._runtime import Results
 def print_headline(results: Results, version: int) -> None:
     summary, console = results.summary, Console(markup=False, highlight=False)
     book = "Synthetic book, " if results.synthetic else ""
-    console.print(
-        f"\n{book}{summary['as_of']}, version {version}: {summary['loans']:,} performing loans "
-        f"owing {summary['balance']:,.2f}, in {summary['scenarios']:,} scenarios",
-        soft_wrap=True,
-    )
+    console.print(f"\n{book}{summary['as_of']}, version {version}")
+    if "skipped" in summary["total"]:
+        console.print(summary["total"]["skipped"], soft_wrap=True)
+    else:
+        console.print(
+            f"{summary['loans']:,} performing loans owing {summary['balance']:,.2f}, "
+            f"in {summary['scenarios']:,} scenarios"
+        )
+        console.print(_losses(summary))
+    if "total" in summary.get("ecl", {}):
+        console.print(f"IFRS 9 provision: {summary['ecl']['total']:,.0f}")
+    if failed := sorted({check.name for check in results.checks if check.passed is False}):
+        console.print(f"Checks that need a look: {', '.join(failed)}", soft_wrap=True)
+    if warnings := sum(note.kind == "warning" for note in results.notes):
+        console.print(f"Warnings: {warnings}, on the report's first page")
+
+
+def _losses(summary: dict[str, Any]) -> Table:
     table = Table("", box=box.SIMPLE_HEAD)
     for heading in ("events", "expected loss", "% of balance", "99% loss", "99.9% loss"):
         table.add_column(heading, justify="right")
@@ -27,10 +42,4 @@ def print_headline(results: Results, version: int) -> None:
             f"{loss['expected_loss'] / summary['balance']:.2%}",
             *(f"{loss['quantiles'][level]:,.0f}" for level in ("0.99", "0.999")),
         )
-    console.print(table)
-    if "total" in summary.get("ecl", {}):
-        console.print(f"IFRS 9 provision: {summary['ecl']['total']:,.0f}")
-    if failed := sorted({check.name for check in results.checks if check.passed is False}):
-        console.print(f"Checks that need a look: {', '.join(failed)}", soft_wrap=True)
-    if warnings := sum(note.kind == "warning" for note in results.notes):
-        console.print(f"Warnings: {warnings}, on the report's first page")
+    return table

@@ -20,6 +20,12 @@ ResultsFolder = Annotated[
         help=f"The output folder: {RUN_OUT}, or {DEMO_OUT} if only that exists.",
     ),
 ]
+PublishedMonth = Annotated[
+    str | None,
+    typer.Option(
+        "--as-of", metavar="YYYY-MM", help="The month, with @2 for its version 2. Default: latest."
+    ),
+]
 ConfigFile = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help=f"Settings. Default: {CONFIG_NAME} by the tape."),

@@ -49,7 +49,7 @@ class Book:
         return book
 
     def observe_settings(self, instance: dg.DagsterInstance) -> None:
-        """Tell Dagster of new stress cases and changed settings, so that it can mark what is stale."""
+        """Tell Dagster of new stress cases, and of changed settings, which make assets stale."""
         run = self.project.run(dt.date.min, self.config)
         instance.add_dynamic_partitions(CASE, list(run.config.cases))
         sections = {name for stage in pipeline().stages for name in stage.settings} - {"stress"}

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from lossbook._duck import identifier
 from lossbook._files import value_digest
+from lossbook._records import record_key
 from lossbook.assets._runtime.graph import DATED_BY, TAPE_TABLES
 from lossbook.assets._runtime.results import Results
 from lossbook.assets._runtime.run import Run
@@ -45,3 +46,16 @@ def _digests(results: Results, table: str) -> dict[dt.date, int]:
 
 def _up_to(digests: Mapping[dt.date, int], month: dt.date) -> str:
     return value_digest(sum(digest for dated, digest in digests.items() if dated <= month))
+
+
+def stale_stages(run: Run, restated: Iterable[str]) -> dict[str, str]:
+    """Each stage that is out of date or follows one that is, with the first cause."""
+    causes = {table: f"the tape's {table} changed" for table in restated}
+    stale = {}
+    for stage in pipeline().stages:
+        for case in run.partitions(stage):
+            inherited = (causes.get(record_key(t, at)) for t, _, at in run.parents(stage, case))
+            if cause := next(filter(None, inherited), None) or run.out_of_date(stage, case):
+                stale[record_key(stage.name, case)] = cause
+                causes |= {record_key(table, case): cause for table in stage.tables}
+    return stale

@@ -19,7 +19,17 @@ from lossbook.errors import Skipped
 from lossbook.sql import query_text, tables_named
 from lossbook.store import Store, month_key
 
-_SUMMARY_ORDER = ("as_of", "loans", "balance", "scenarios", "credit", "vt", "total", "by_year")
+_SUMMARY_ORDER = (
+    "as_of",
+    "synthetic",
+    "loans",
+    "balance",
+    "scenarios",
+    "credit",
+    "vt",
+    "total",
+    "by_year",
+)
 
 
 class Results:
@@ -123,7 +133,7 @@ class Results:
 
     @property
     def synthetic(self) -> bool:
-        return self.summary.get("synthetic") is True
+        return bool(self.config.report.synthetic)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -135,6 +145,8 @@ class Results:
                 for part in reversed(figure.key.split(".")):
                     value = {part: value}
                 summary = _merged(summary, value)
+        if self.synthetic:
+            summary["synthetic"] = True
         rank = {key: place for place, key in enumerate(_SUMMARY_ORDER)}
         return dict(sorted(summary.items(), key=lambda item: rank.get(item[0], len(rank))))
 

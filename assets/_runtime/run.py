@@ -197,7 +197,8 @@ class Run:
     def _execute(self, stage: Stage, case: str | None) -> Record:
         import scipy.linalg  # noqa: F401  (loaded first, so that the limit reaches its BLAS)
 
-        record = Record(stage=stage.name, case=case, basis=self.basis(stage, case))
+        module = stage.function.__module__.removeprefix("lossbook.").replace(".", "/") + ".py"
+        record = Record(stage=stage.name, case=case, module=module, basis=self.basis(stage, case))
         # Threaded BLAS rounds differently on different numbers of cores.
         with self.store.scratch(self.key) as scratch, threadpool_limits(1, user_api="blas"):
             step = Step(self, stage, record, scratch)

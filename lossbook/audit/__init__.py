@@ -1,0 +1,1 @@
+"""Tracing, verifying and comparing published months. It is used through the command line."""

@@ -1,0 +1,72 @@
+"""Runs a published month again in a temporary store, from its stored tables alone."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from lossbook._records import Manifest, StoredTable
+from lossbook.assets._runtime.graph import TAPE_TABLES, pipeline
+from lossbook.assets._runtime.history import History
+from lossbook.assets._runtime.results import Results
+from lossbook.assets._runtime.run import Run
+from lossbook.store import Store
+
+_LOCK = "replay"
+
+
+@contextmanager
+def replay(
+    store: Store,
+    manifest: Manifest,
+    settings_of: Manifest | None = None,
+    progress: Callable[[str], None] = lambda text: None,
+) -> Iterator[Run]:
+    """A run that starts at the tables that passed the gate, with the settings of either version."""
+    settings = settings_of or manifest
+    reading = {stage.name for stage in pipeline().needed_for(TAPE_TABLES)}
+    earlier = {m: v for r in manifest.records.values() for m, v in r.basis.history.items()}
+    with store.lock(_LOCK), store.scratch(_LOCK) as scratch:
+        yield Run(
+            Store(scratch, create=True, parent=store),
+            Results.published(store, manifest).month,
+            Results.published(store, settings).config,
+            progress=progress,
+            given={key: r for key, r in manifest.records.items() if r.stage in reading},
+            files=dict(settings.input_files),
+            earlier=History(store, earlier),
+        )
+
+
+def recompute(
+    store: Store, manifest: Manifest, progress: Callable[[str], None]
+) -> tuple[int, list[str]]:
+    """How many tables were made again, and each way in which the result is not what was published."""
+    published = Results.published(store, manifest)
+    tables, differences = 0, []
+    with replay(store, manifest, progress=progress) as run:
+        wanted = [t for stage in pipeline().stages if not stage.publishes for t in stage.tables]
+        again = run.make(wanted)
+        for key, record in manifest.records.items():
+            for name, table in record.tables.items() if key not in run.given else ():
+                if name in wanted:
+                    tables += 1
+                    if not _same(published, again, name, record.case, table):
+                        differences.append(f"The table {name} of {key} differs.")
+        old, new = published.summary, again.summary
+        differences += [
+            f"summary.json differs at {key}." for key in old if old[key] != new.get(key)
+        ]
+        again.close()
+    return tables, differences
+
+
+def _same(one: Results, other: Results, name: str, case: str | None, table: StoredTable) -> bool:
+    """By value, as another DuckDB release may write the same rows in other bytes."""
+    if not other.has(name, case):
+        return False
+    made = other.stored(name, case)
+    if made.sha256 == table.sha256:
+        return True
+    if (made.rows, made.columns) != (table.rows, table.columns):
+        return False
+    query = f"(FROM {one.scan(name, case)} EXCEPT ALL FROM {other.scan(name, case)}) LIMIT 1"
+    return other.connection.execute(query).fetchone() is None

@@ -1,0 +1,79 @@
+"""Checks every stored file against the hash recorded for it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lossbook._files import file_digest
+from lossbook._records import Manifest, Record
+from lossbook._warehouse import warehouse_state
+from lossbook.errors import StoreError
+from lossbook.store import MANIFEST, Store, file_damage, read_sealed
+
+
+@dataclass
+class Findings:
+    files: int = 0
+    versions: int = 0
+    problems: list[str] = field(default_factory=list)
+
+
+def verify_store(store: Store) -> Findings:
+    found = Findings()
+    users: dict[str, list[str]] = defaultdict(list)
+    published = store.published()
+    pinned: set[tuple[str, int]] = set()
+
+    def compare(path: Path, sha256: str, role: str = "") -> None:
+        found.files += 1
+        if damage := file_damage(path, sha256):
+            found.problems.append(f"{path} is {damage}{role}.")
+
+    for month, latest in published.items():
+        for version in range(1, latest + 1):
+            try:
+                manifest = store.manifest(month, version)
+            except StoreError as error:
+                found.problems.append(str(error))
+                continue
+            found.versions += 1
+            folders = [store.version_folder(month, version)]
+            if (manifest.month, manifest.version) != (month, version):
+                found.problems.append(f"{folders[0]} holds {manifest.month} v{manifest.version}.")
+            if version == latest:
+                folders.append(store.report_folder(month))
+                compare(folders[1] / MANIFEST, file_digest(folders[0] / MANIFEST))
+            for folder in folders:
+                for name, stored in manifest.files.items():
+                    compare(folder / name, stored[:64])
+            for name, role in _roles(manifest):
+                users[name].append(f"{role} of {month}@{version}")
+            pinned.update(*(record.basis.history.items() for record in manifest.records.values()))
+
+    pinned |= {(path.name, 1) for path in store.root.glob("reports/????-??")}
+    found.problems += [
+        f"{store.version_folder(month, version)} is missing."
+        for month, version in sorted(pinned)
+        if version > published.get(month, 0)
+    ]
+    for path in sorted(store.inner.glob("work/*/*.json")):
+        found.files += 1
+        try:
+            for name in Record.model_validate(read_sealed(path)).objects:
+                users[name].append(f"{path.stem} of {path.parent.name}")
+        except StoreError:
+            found.problems.append(f"{path} is altered. The next run of its month replaces it.")
+    for name in sorted({*users, *(path.name for path in store.inner.glob("objects/*/*"))}):
+        compare(store.object(name), name[:64], f": {users[name][0]}" if users[name] else "")
+    if published and (state := warehouse_state(store)) in ("missing", "altered"):
+        found.problems.append(f"{store.warehouse} is {state}. The next run builds it again.")
+    return found
+
+
+def _roles(manifest: Manifest) -> Iterator[tuple[str, str]]:
+    for record in manifest.records.values():
+        for name, table in record.tables.items():
+            yield f"{table.sha256}.parquet", f"the table {name}"
+    for name, stored in (manifest.files | manifest.input_files).items():
+        yield stored, f"the copy of {Path(name).name}"
