@@ -14,7 +14,7 @@ import duckdb
 from lossbook.errors import InputError
 from lossbook.tape import _limits
 from lossbook.tape._grid import Layout, Options, Row, filled, find_header, matches, store_rows
-from lossbook.tape._sql import connect
+from lossbook._duck import connect
 from lossbook.tape._text import Text
 
 _DELIMITERS = ",;\t|"
@@ -89,7 +89,7 @@ def _delimiter(head: list[str], options: Options) -> str:
 
 def _copy(plain: Path, delimiter: str, above: int, width: int, target: Path) -> int | None:
     """The number of rows stored, or None if the file is not regular."""
-    with connect(target.parent) as db:
+    with connect(target.parent / "spill") as db:
         try:
             stored = db.execute(
                 """

@@ -7,7 +7,6 @@ import shutil
 import tempfile
 import time
 from dataclasses import asdict, dataclass
-from glob import escape
 from pathlib import Path
 
 import duckdb
@@ -19,7 +18,8 @@ from lossbook.tape import _limits
 from lossbook.tape._delimited import store_delimited
 from lossbook.tape._ex102 import store_ex102
 from lossbook.tape._grid import Layout, Options
-from lossbook.tape._sql import Connection, connect, quoted
+from lossbook.tape._sql import Connection
+from lossbook._duck import connect, identifier, parquet_scan
 from lossbook.tape._text import Text, blocks
 from lossbook.tape._workbook import sheet_names, store_sheet
 
@@ -146,8 +146,8 @@ def _describe(parquet: Path, name: str) -> Layout:
         schema = pq.read_schema(parquet)
         if len(schema) > _limits.COLUMNS:
             raise InputError(f"{name} is over the limit of {_limits.COLUMNS:,} columns.")
-        with connect(parquet.parent) as db:
-            types = db.read_parquet(escape(str(parquet)), hive_partitioning=False).types
+        with connect() as db:
+            types = db.sql(f"FROM {parquet_scan(parquet)}").types
     except (pa.ArrowException, duckdb.Error, OSError):
         raise InputError(f"{name} is not a whole Parquet file. Export it again.") from None
     zones = {each.name: each.type.tz for each in schema if getattr(each.type, "tz", None)}
@@ -167,6 +167,8 @@ def _tables(db: Connection) -> dict[str, str]:
     """Base tables only: a view may read other files, which the file's hash would not cover."""
     found = db.execute("SELECT schema_name, table_name FROM duckdb_tables() ORDER BY ALL")
     return {
-        table if schema == "main" else f"{schema}.{table}": f"{quoted(schema)}.{quoted(table)}"
+        table
+        if schema == "main"
+        else f"{schema}.{table}": f"{identifier(schema)}.{identifier(table)}"
         for schema, table in found.fetchall()
     }

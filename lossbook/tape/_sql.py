@@ -1,7 +1,6 @@
 """Ways to hand things to DuckDB so that no file name, header or value becomes SQL."""
 
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 import duckdb
@@ -9,24 +8,6 @@ import pyarrow as pa
 
 Connection = duckdb.DuckDBPyConnection
 _serial = count()
-
-
-def connect(scratch: Path) -> Connection:
-    """An in-memory database that spills to `scratch` and fetches nothing."""
-    db = duckdb.connect(
-        config={
-            "autoinstall_known_extensions": False,
-            "autoload_known_extensions": False,
-            "temp_directory": str(scratch / "spill"),
-            "memory_limit": "1500MB",
-        }
-    )
-    db.execute("SET enable_progress_bar = false")
-    return db
-
-
-def quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
 
 
 def constant(db: Connection, value: Any) -> str:

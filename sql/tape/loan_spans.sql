@@ -1,0 +1,13 @@
+-- Each loan's history, from the rows that passed.
+SELECT
+    loan_id,
+    min(month) AS first_month,
+    max(month) AS last_month,
+    arg_min(balance, month) AS first_balance,
+    min(month) FILTER (status IN ('active', 'default') AND balance > 0) = min(month) AS starts_live,
+    max(month) FILTER (status IN ('active', 'default') AND balance > 0) = max(month) AS ends_live,
+    bool_or(
+        status IN ('default', 'vt', 'written_off') OR instalments_overdue > 0 OR days_past_due > 0
+    ) AS troubled
+FROM typed_performance ANTI JOIN performance_faults USING (source_file, source_line)
+GROUP BY loan_id

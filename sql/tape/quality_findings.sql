@@ -1,0 +1,78 @@
+-- Rows that are kept, though they break a rule.
+WITH steps AS (
+    SELECT
+        source_file, source_line, loan_id, month, balance, amount_financed,
+        instalments_overdue, days_past_due,
+        date_diff('month', lag(month) OVER loan, month) AS months,
+        lag(status) OVER loan IN ('active', 'default') AS was_live,
+        lag(balance) OVER loan AS last_balance,
+        lag(instalments_overdue) OVER loan AS last_overdue,
+        lag(days_past_due) OVER loan AS last_days
+    FROM typed_performance
+    SEMI JOIN suspect_loans USING (loan_id)
+    ANTI JOIN performance_faults USING (source_file, source_line)
+    JOIN usable_loans USING (loan_id)
+    WINDOW loan AS (PARTITION BY loan_id ORDER BY month)
+),
+vanished AS (
+    SELECT loan_id, last_month AS month
+    FROM loan_spans
+    WHERE ends_live AND last_month < (SELECT max(last_month) FROM loan_spans)
+),
+findings ("table", source_file, source_line, loan_id, month, rule, reason) AS (
+    SELECT
+        'performance', source_file, source_line, loan_id, month, 'gap',
+        concat('the row before is ', months, ' months earlier')
+    FROM steps
+    WHERE months > 1 AND was_live
+    UNION ALL
+    SELECT
+        'performance', source_file, source_line, loan_id, month, 'balance_jump',
+        concat(
+            'the balance is ', balance, ' after ', coalesce(last_balance, amount_financed),
+            if(last_balance IS NULL, ' was financed', '')
+        )
+    FROM steps
+    WHERE coalesce(
+        (balance - last_balance)::DOUBLE > $balance_jump * amount_financed::DOUBLE,
+        balance > 2 * amount_financed
+    )
+    UNION ALL
+    SELECT
+        'performance', source_file, source_line, loan_id, month, 'arrears_jump',
+        if(
+            days_past_due - last_days > 31 * months + 1,
+            concat('days past due go from ', last_days, ' to ', days_past_due),
+            format('instalments overdue go from {:g} to {:g}', last_overdue, instalments_overdue)
+        )
+    FROM steps
+    -- The margins are for fees within the arrears, and for reporting days that move.
+    WHERE
+        instalments_overdue - last_overdue > months + 0.5
+        OR days_past_due - last_days > 31 * months + 4
+    UNION ALL
+    SELECT
+        'performance', source_file, source_line, loan_id, month, 'vanished',
+        concat('the last row of the loan has a balance of ', balance)
+    FROM typed_performance
+    SEMI JOIN vanished USING (loan_id, month)
+    ANTI JOIN performance_faults USING (source_file, source_line)
+    UNION ALL
+    SELECT
+        'loans', source_file, source_line, loan_id, NULL, 'terms_change',
+        'later rows give other terms'
+    FROM typed_loans SEMI JOIN loan_spans USING (loan_id)
+    WHERE terms_changed
+    UNION ALL
+    SELECT 'cashflows', source_file, source_line, loan_id, month, rule, reason
+    FROM cashflow_faults
+    WHERE rule = 'repeated_cashflow'
+    UNION ALL
+    SELECT
+        'cashflows', source_file, source_line, loan_id, date_trunc('month', date)::DATE,
+        'no_default', concat('a ', kind, ' of ', amount, ' on a loan with no default')
+    FROM typed_cashflows JOIN loan_spans USING (loan_id)
+    WHERE problem IS NULL AND NOT coalesce(troubled, false)
+)
+SELECT * FROM findings
+ORDER BY ALL

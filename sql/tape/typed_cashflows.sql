@@ -1,0 +1,2 @@
+SELECT * FROM parsed_cashflows ANTI JOIN later_loans USING (loan_id)
+ORDER BY loan_id, date, kind, amount, source_file, source_line

@@ -1,0 +1,3 @@
+-- A loan that joins the tape after the as-of month is not yet known, however old it is.
+SELECT * FROM parsed_loans ANTI JOIN later_loans USING (loan_id)
+ORDER BY loan_id, source_file, source_line
