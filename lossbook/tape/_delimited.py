@@ -11,10 +11,10 @@ from pathlib import Path
 
 import duckdb
 
+from lossbook._duck import connect
 from lossbook.errors import InputError
 from lossbook.tape import _limits
 from lossbook.tape._grid import Layout, Options, Row, filled, find_header, matches, store_rows
-from lossbook._duck import connect
 from lossbook.tape._text import Text
 
 _DELIMITERS = ",;\t|"

@@ -13,13 +13,13 @@ import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from lossbook._duck import connect, identifier, parquet_scan
 from lossbook.errors import InputError
 from lossbook.tape import _limits
 from lossbook.tape._delimited import store_delimited
 from lossbook.tape._ex102 import store_ex102
 from lossbook.tape._grid import Layout, Options
 from lossbook.tape._sql import Connection
-from lossbook._duck import connect, identifier, parquet_scan
 from lossbook.tape._text import Text, blocks
 from lossbook.tape._workbook import sheet_names, store_sheet
 
