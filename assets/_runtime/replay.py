@@ -39,7 +39,7 @@ def replay(
 def recompute(
     store: Store, manifest: Manifest, progress: Callable[[str], None]
 ) -> tuple[int, list[str]]:
-    """How many tables were made again, and each way in which the result is not what was published."""
+    """How many tables were made again, and each way in which they are not as published."""
     published = Results.published(store, manifest)
     tables, differences = 0, []
     with replay(store, manifest, progress=progress) as run:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from lossbook._duck import identifier
 from lossbook._files import value_digest
 from lossbook._records import record_key
-from lossbook.assets._runtime.graph import DATED_BY, TAPE_TABLES
+from lossbook.assets._runtime.graph import DATED_BY, TAPE_TABLES, pipeline
 from lossbook.assets._runtime.results import Results
 from lossbook.assets._runtime.run import Run
 from lossbook.store import Store

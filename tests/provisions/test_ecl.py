@@ -17,7 +17,13 @@ def cumulative(*hazards, months=MONTHS):
 
 def pool_of(loans, vt=0.0, settled=0.0, **options):
     ages = np.arange(100)
-    columns = dict(zip(("cum_pd", "cum_vt", "cum_settled"), cumulative(0, vt, settled, months=ages), strict=True))
+    columns = dict(
+        zip(
+            ("cum_pd", "cum_vt", "cum_settled"),
+            cumulative(0, vt, settled, months=ages),
+            strict=True,
+        )
+    )
     curves = pd.DataFrame({"curve": "all", "month": ages, **columns})
     loans = loans.assign(loan_id=range(len(loans)), curve="all", lgd=0.4, lgvt=0.2)
     return build_pool(loans, curves, horizon=HORIZON, **options)
@@ -27,14 +33,18 @@ def forecast_of(pool, weighted, path=None, blended=None):
     lgd, lgvt = np.full((len(pool), HORIZON), 0.4), np.full(len(pool), 0.2)
     economies = [Economy(weight, cum_pd, lgd, lgvt) for weight, cum_pd in weighted]
     path, first = np.zeros(len(pool), int) if path is None else path, economies[0]
-    return Forecast(path, economies, first, first.cum_pd if blended is None else blended, first.cum_pd)
+    return Forecast(
+        path, economies, first, first.cum_pd if blended is None else blended, first.cum_pd
+    )
 
 
 def test_an_interest_only_loan_has_the_closed_form():
     loans = pd.DataFrame({"balance": [1000.0] * 2, "balloon": 1000.0, "apr": 0.12})
     pool = pool_of(loans.assign(term_months=40, age_months=4), 0.005, 0.02, exposure=NO_LAGS)
     scenarios = [(0.75, cumulative(0.01)), (0.25, cumulative(0.03))]
-    table, totals = provide(pool, forecast_of(pool, scenarios), np.array([0, 30]), ProvisionSettings())
+    table, totals = provide(
+        pool, forecast_of(pool, scenarios), np.array([0, 30]), ProvisionSettings()
+    )
 
     def expected(months, discount, vt=False):
         total = 0
@@ -48,18 +58,28 @@ def test_an_interest_only_loan_has_the_closed_form():
     np.testing.assert_allclose(table["pd_12m"], expected(12, 1))
     np.testing.assert_allclose(table["pd_lifetime"], expected(36, 1))
     np.testing.assert_allclose(table["ecl"], [400 * expected(n, 1 / 1.01) for n in (12, 36)])
-    np.testing.assert_allclose(table["vt_loss"], [200 * expected(n, 1 / 1.01, True) for n in (12, 36)])
+    np.testing.assert_allclose(
+        table["vt_loss"], [200 * expected(n, 1 / 1.01, True) for n in (12, 36)]
+    )
     assert np.dot([0.75, 0.25], totals[:, 0]) == pytest.approx(table["ecl"].sum())
 
 
 def test_undiscounted_loss_is_the_mean_of_the_simulation():
     rng, size = np.random.default_rng(1), 4000
-    loans = pd.DataFrame({"balance": rng.uniform(500, 2e4, size), "apr": rng.choice([0, 0.1], size)})
+    loans = pd.DataFrame(
+        {"balance": rng.uniform(500, 2e4, size), "apr": rng.choice([0, 0.1], size)}
+    )
     loans = loans.assign(term_months=48, age_months=rng.integers(0, 52, size))
     paths, path = cumulative(0.001, 0.004, 0.05), rng.integers(0, 3, size)
-    pool = pool_of(loans.assign(balloon=rng.choice([0, 400], size)), 0.004, 0.015, default_paths=(paths, path))
-    table, _ = provide(pool, forecast_of(pool, [(1, paths)], path), np.zeros(size), ProvisionSettings())
-    losses = simulate(pool, Dependence(correlation=0), scenarios=2000, seed=1).outcomes("credit_loss")
+    pool = pool_of(
+        loans.assign(balloon=rng.choice([0, 400], size)), 0.004, 0.015, default_paths=(paths, path)
+    )
+    table, _ = provide(
+        pool, forecast_of(pool, [(1, paths)], path), np.zeros(size), ProvisionSettings()
+    )
+    losses = simulate(pool, Dependence(correlation=0), scenarios=2000, seed=1).outcomes(
+        "credit_loss"
+    )
     error = losses.std() / np.sqrt(len(losses))
     assert table["loss_undiscounted"].sum() == pytest.approx(losses.mean(), abs=4 * error)
     assert error < 0.001 * losses.mean()

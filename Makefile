@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+UV := $(or $(shell command -v uv),.tools/bin/uv)
+UV_PIN := $(shell grep -o '^uv==[^ ]*' requirements.lock)
+
+.PHONY: install demo ui test lint types lock
+
+install: .venv/installed
+
+demo: install
+	$(BIN)/lossbook demo
+
+ui: install
+	$(BIN)/lossbook ui
+
+test: install
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy must see the five folders as the one package they install as.
+types: install
+	rm -rf build/types && mkdir -p build/types/lossbook
+	ln -s "$(CURDIR)"/lossbook/* "$(CURDIR)"/assets "$(CURDIR)"/expectations \
+		"$(CURDIR)"/pipelines "$(CURDIR)"/sql build/types/lossbook/
+	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache -p lossbook
+
+lock: | $(UV)
+	$(UV) pip compile pyproject.toml --group dev --extra dask --universal --python-version 3.11 \
+		--generate-hashes --no-header --no-annotate --quiet -o requirements.lock
+
+.venv/installed: requirements.lock pyproject.toml | $(UV)
+	$(UV) venv --quiet --allow-existing --python $(PYTHON) .venv
+	$(UV) pip sync --quiet --python .venv --require-hashes requirements.lock
+	$(UV) pip install --quiet --python .venv --no-deps --no-build-isolation --editable .
+	touch $@
+
+.tools/bin/uv:
+	$(PYTHON) -m venv .tools
+	.tools/bin/pip install --quiet $(UV_PIN)
