@@ -12,7 +12,6 @@ BY_MONTH = (
     *("settlements", "prepayments", "loans", "balance"),
 )
 BY_LOAN = BY_MONTH[:6]
-NO_OUTCOMES = np.zeros((2, 0, 1, 4), np.float32)
 
 
 def tabulate(
@@ -20,13 +19,13 @@ def tabulate(
     rows: np.ndarray,
     cohort: np.ndarray,
     chances: np.ndarray,
-    outcomes: np.ndarray = NO_OUTCOMES,
     unit: float = 1.0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Expectations of shape (BY_MONTH, month) and (loan, BY_LOAN).
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Expectations of shape (BY_MONTH, month) and (loan, BY_LOAN), and balances in `unit`s.
 
-    Also fills `outcomes` (event, loan, month, 4) for the sampler, with exposures in `unit`s.
+    The balances are (loan, instalments paid), after partial prepayment.
     """
+    balances = np.zeros((len(rows), pool.horizon + 1), np.float32)
     terms = pool.exposure
     by_month = np.zeros((len(BY_MONTH), pool.horizon))
     by_loan = np.zeros((len(rows), len(BY_LOAN)))
@@ -50,11 +49,11 @@ def tabulate(
         chances,
         1 / unit,
         np.zeros((4, pool.horizon + 1)),
-        outcomes,
+        balances,
         by_month,
         by_loan,
     )
-    return by_month, by_loan
+    return by_month, by_loan, balances
 
 
 @helper
@@ -98,7 +97,7 @@ def _tabulate(
     chances: np.ndarray,
     scale: float,
     work: np.ndarray,
-    outcomes: np.ndarray,
+    balances: np.ndarray,
     by_month: np.ndarray,
     by_loan: np.ndarray,
 ) -> None:
@@ -120,6 +119,8 @@ def _tabulate(
             by_month[7, t] += chance[3, t] * left * unprepaid[t] - chance[4, t] * closing
             by_month[8, t] += chance[4, t] * running
             by_month[9, t] += chance[4, t] * closing
+        for k in range(months + 1):
+            balances[i, k] = owed[k] * scale
         for event in range(2):
             _lagged(owed, lags[event, 0], months, clean)
             _lagged(owed, lags[event, 1], months, dirty)
@@ -133,11 +134,6 @@ def _tabulate(
                 by_month[2 + event, t] += p * exposure
                 by_month[4 + event, t] += loss
                 events, exposures, losses = events + p, exposures + p * exposure, losses + loss
-                if outcomes.shape[1]:
-                    outcomes[event, i, t, 0] = clean[t] * scale
-                    outcomes[event, i, t, 1] = dirty[t] * scale
-                    outcomes[event, i, t, 2] = severity
-                    outcomes[event, i, t, 3] = chance[5, t]
             by_loan[i, event] = events
             by_loan[i, 2 + event] = exposures
             by_loan[i, 4 + event] = losses

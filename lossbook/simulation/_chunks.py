@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lossbook.simulation._kernel import CHUNK
 from lossbook.simulation._pool import Pool
-
-CHUNK = 2048
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ def monthly_chances(curves: np.ndarray, correlation: float, dependence: Dependen
     """(cohort, kind, month) from seasoned curves of shape (event, cohort, month from 0).
 
     The kinds are: default; VT; E[LGD shock, in defaults alone]; no event before settlement's turn;
-    no event by the month's end; no settlement before the month.
+    no event by the month's end.
     """
     default, vt, settled = curves
     # Within a month default comes first, then VT, then settlement.
@@ -34,7 +34,6 @@ def monthly_chances(curves: np.ndarray, correlation: float, dependence: Dependen
         shock * (end_tilt[:, :-1] - tilt) * unsettled,
         ends[:, 1:] * unsettled,
         ends[:, 1:] * (1 - settled[:, 1:]),
-        unsettled,
     ]
     return np.stack(kinds, axis=1)
 

@@ -38,19 +38,23 @@ def expect(pool: Pool, dependence: Dependence | None = None) -> Expectation:
     def means(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         cohort, curves = seasoned_curves(pool, chunk.rows)
         chances = monthly_chances(curves, correlations[chunk.factor], dependence)
-        return tabulate(pool, chunk.rows, cohort, chances)
+        return tabulate(pool, chunk.rows, cohort, chances)[:2]
 
     return gather(pool, chunks, map(means, chunks))
 
 
 def event_exposures(pool: Pool) -> np.ndarray:
     """Mean exposure if the event happens, of shape ([default, VT], loan, month), as float32."""
-    outcomes = np.zeros((2, len(pool), pool.horizon, 4), np.float32)
-    rows = np.arange(len(pool))
-    tabulate(pool, rows, np.zeros_like(rows), np.zeros((1, 6, pool.horizon)), outcomes)
-    shares = [pool.exposure.default_dirty_share, pool.exposure.vt_dirty_share]
-    clean, dirty = outcomes[..., 0], outcomes[..., 1]
-    return clean + np.array(shares, np.float32)[:, None, None] * (dirty - clean)
+    rows, terms = np.arange(len(pool)), vars(pool.exposure)
+    owed = tabulate(pool, rows, np.zeros_like(rows), np.zeros((1, 5, pool.horizon)))[2]
+    exposures = np.zeros((2, len(pool), pool.horizon), np.float32)
+    for exposure, event in zip(exposures, ("default", "vt"), strict=True):
+        dirty = terms[f"{event}_dirty_share"]
+        for kind, share in (("clean", 1 - dirty), ("dirty", dirty)):
+            paid = (np.arange(pool.horizon) - terms[f"{event}_{kind}_lag"]).clip(0)
+            whole, part = paid.astype(int), (paid % 1).astype(np.float32)
+            exposure += share * (owed[:, whole] * (1 - part) + owed[:, whole + 1] * part)
+    return exposures * (np.arange(pool.horizon) < pool._instalments[:, None])
 
 
 def gather(

@@ -21,16 +21,17 @@ from lossbook.simulation._simd import (
     kernel,
     log,
     mix,
+    prefetch,
     u64,
     uniform,
 )
 
 # The random streams follow these, so changing one changes the result of every seed.
-BLOCK = 128
+CHUNK = 2048
+BLOCK = 256
 TILE = 128
-SWEEP = 2  # blocks that visit a tile together, while its sums are in cache
 _BATCH = 64
-_ROOM = BLOCK * TILE + 2 * _BATCH
+_ROOM = BLOCK * TILE + 2 * _BATCH + 80  # not a multiple of a page, so rows share no cache set
 _NONE = np.uint16(0xFFFF)
 
 
@@ -42,10 +43,30 @@ class Event(NamedTuple):
     spread: np.ndarray  # (scenario,)
     independent: bool  # no factor: thresholds are probabilities and the latent is uniform
     latent: np.ndarray  # (loan, scenario) from a loan-by-loan matrix, or empty
-    outcomes: np.ndarray  # (loan, month, [clean exposure, dirty exposure, severity, unsettled])
+    severity: np.ndarray  # (loan, 1 or month)
+    lags: tuple[np.float32, np.float32]  # clean, dirty
     dirty_share: np.float32
     severity_shift: np.ndarray  # (scenario,)
     severity_noise: np.float32
+
+
+class Loans(NamedTuple):
+    """A chunk's tables, small enough to stay in cache."""
+
+    cohort: np.ndarray
+    owed: np.ndarray  # (loan, instalments paid): the balance after prepayment, in units
+    unsettled: np.ndarray  # (cohort, month): the chance of no earlier settlement, or empty
+
+
+class Sums(NamedTuple):
+    """Integer sums, in which the order of addition cannot matter."""
+
+    paths: np.ndarray  # flat (scenario, event, month, [loss, exposure and count])
+    totals: np.ndarray  # flat (scenario, event): loss
+    order: np.ndarray  # the scenario at each place
+    months: int
+    loss_scale: np.float32
+    count_bits: int
 
 
 class Scratch(NamedTuple):
@@ -56,12 +77,16 @@ class Scratch(NamedTuple):
     cells: np.ndarray
     months: np.ndarray
     levels: np.ndarray
+    indices: np.ndarray
+    floats: np.ndarray
+    amounts: np.ndarray
 
 
 def scratch() -> Scratch:
-    words = np.zeros(_ROOM, np.uint64)
-    cells, months = np.zeros(_ROOM, np.uint32), np.zeros(_ROOM, np.uint16)
-    return Scratch(words, words.view(np.uint32), cells, months, np.zeros(_ROOM, f32))
+    words = np.zeros(_ROOM, u64)
+    indices = np.zeros((5, _ROOM), np.uint32)
+    floats, amounts = np.zeros((5, _ROOM), f32), np.zeros((2, _ROOM), np.int64)
+    return Scratch(words, words.view(np.uint32), indices[3], indices[4], floats[4], indices, floats, amounts)
 
 
 def calendar() -> np.ndarray:
@@ -152,17 +177,15 @@ def _find(
         for i in range(count):
             s = u64(start) + u64(cells[i]) % u64(TILE)
             levels[i] = shift[s] + spread[s] * levels[i]
-    kept, row_length = u64(0), u64(thresholds.shape[1])
+    for i in range(batch):
+        months[i] = 0
+    for part in range(0, width, LANES):
+        for i in range(count):
+            row = u64(cohort[u64(first) + u64(cells[i]) // u64(TILE)]) * u64(width)
+            months[i] += count_below(thresholds, row + u64(part), levels[i])
+    kept = u64(0)
     for i in range(count):
-        cell, level = cells[i], levels[i]
-        row = u64(cohort[u64(first) + u64(cell) // u64(TILE)]) * row_length
-        month = u64(0)
-        for part in range(0, width, 4 * LANES):
-            at = row + u64(part)
-            month += count_below(thresholds, at, level)
-            month += count_below(thresholds, at + u64(LANES), level)
-            month += count_below(thresholds, at + u64(2 * LANES), level)
-            month += count_below(thresholds, at + u64(3 * LANES), level)
+        cell, month = cells[i], months[i]
         cells[kept], months[kept] = cell, month
         kept += u64(month < u64(width))
     return np.int64(kept)
@@ -195,104 +218,88 @@ def _compete(
 @kernel
 def _record(
     key: np.uint64,
+    kind: int,
     event: Event,
+    loans: Loans,
     first: int,
     start: int,
     count: int,
     work: Scratch,
-    order: np.ndarray,
-    loss_scale: np.float32,
-    count_bits: int,
-    paths: np.ndarray,
-    totals: np.ndarray,
+    sums: Sums,
 ) -> None:
     """Add each event to its scenario and month, unless the loan had settled."""
-    halves, noise, outcomes = work.halves, work.levels, event.outcomes
-    batch = _batches(count)
-    if event.severity_noise > 0:
-        _fill(mix(key ^ u64(2)), batch, work.words)
-        for i in range(batch):
-            noise[i] = event.severity_noise * inverse_normal(uniform(halves[i]))
+    halves, cells, months = work.halves, work.cells, work.months
+    paid, slots, places = work.indices[0], work.indices[1], work.indices[2]
+    unsettled, part, exposure, severity = work.floats[0], work.floats[1], work.floats[2], work.floats[3]
+    losses, exposures = work.amounts[0], work.amounts[1]
+    owed, order, paths, totals = loans.owed, sums.order, sums.paths, sums.totals
+    batch, row = _batches(count), u64(first)
+    # The sums are too many for the cache, so ask for them now and add to them last.
+    for i in range(count):
+        slot = u64(order[u64(start) + u64(cells[i]) % u64(TILE)]) * u64(2) + u64(kind)
+        at = (slot * u64(sums.months) + u64(months[i])) * u64(2)
+        prefetch(paths, at)
+        slots[i], places[i] = slot, at
+    if loans.unsettled.size:
+        for i in range(count):
+            unsettled[i] = loans.unsettled[loans.cohort[row + u64(cells[i]) // u64(TILE)], months[i]]
     else:
         for i in range(batch):
-            noise[i] = 0
+            unsettled[i] = 1
     _fill(mix(key ^ u64(3)), batch, work.words)
-    for i in range(count):
-        cell, month = u64(work.cells[i]), u64(work.months[i])
-        loan, place = u64(first) + cell // u64(TILE), u64(start) + cell % u64(TILE)
+    clean_lag, dirty_lag = event.lags
+    for i in range(batch):
         # One draw decides both: below `unsettled` it is still uniform.
-        draw, unsettled = uniform(halves[i]), outcomes[loan, month, 3]
-        happens = -np.int64(draw < unsettled)
-        exposure = outcomes[loan, month, u64(draw < unsettled * event.dirty_share)]
-        severity = outcomes[loan, month, 2] + event.severity_shift[place] + noise[i]
-        loss = np.int64(exposure * severity * loss_scale) & happens
-        scenario = order[place]
-        paths[scenario, month, 0] += loss
-        paths[scenario, month, 1] += ((np.int64(exposure + f32(0.5)) << count_bits) + 1) & happens
-        totals[scenario] += loss
+        draw, chance = uniform(halves[i]), unsettled[i]
+        lag = dirty_lag if draw < chance * event.dirty_share else clean_lag
+        instalments = f32(np.int32(months[i])) - lag
+        instalments = instalments if instalments > f32(0) else f32(0)
+        paid[i] = np.int32(instalments)
+        part[i] = instalments - f32(np.int32(instalments))
+        unsettled[i] = f32(1) if draw < chance else f32(0)
+    by_month = u64(event.severity.shape[1] > 1)
+    for i in range(count):
+        loan, k = row + u64(cells[i]) // u64(TILE), u64(paid[i])
+        exposure[i] = owed[loan, k] + part[i] * (owed[loan, k + u64(1)] - owed[loan, k])
+        severity[i] = event.severity[loan, months[i] * by_month]
+    if event.severity_shift.size:
+        _fill(mix(key ^ u64(2)), batch, work.words)
+        for i in range(batch):
+            severity[i] += event.severity_noise * inverse_normal(uniform(halves[i]))
+        for i in range(count):
+            severity[i] += event.severity_shift[u64(start) + u64(cells[i]) % u64(TILE)]
+    for i in range(batch):
+        amount = exposure[i] * unsettled[i]
+        losses[i] = np.int64(amount * severity[i] * sums.loss_scale)
+        exposures[i] = (np.int64(np.rint(amount)) << sums.count_bits) + np.int64(unsettled[i])
+    for i in range(count):
+        at, slot, loss, amount = u64(places[i]), slots[i], losses[i], exposures[i]
+        paths[at] += loss
+        paths[at + u64(1)] += amount
+        totals[slot] += loss
 
 
 @kernel
 def sample(
     seed: np.uint64,
     events: tuple[Event, Event],
-    cohort: np.ndarray,
+    loans: Loans,
     reach: np.ndarray,
-    order: np.ndarray,
-    loss_scale: np.float32,
-    count_bits: int,
     works: tuple[Scratch, Scratch],
     when: np.ndarray,
-    paths: np.ndarray,
-    totals: np.ndarray,
+    sums: Sums,
 ) -> None:
-    """Add a chunk's events to the integer sums, whose order of addition cannot matter.
-
-    `reach` is (event, block): the highest threshold. `order` gives the scenario at each place.
-    `paths` is (event, scenario, month, [loss, exposure and count]), `totals` (event, scenario).
-    """
+    """Add a chunk's events to the sums. `reach` is (event, block): the highest threshold."""
     blocks, width = reach.shape[1], events[0].thresholds.shape[1]
-    for sweep in range(0, blocks, SWEEP):
-        for start in range(0, len(order), TILE):
-            for block in range(sweep, min(sweep + SWEEP, blocks)):
-                first = block * BLOCK
-                loans = min(BLOCK, len(cohort) - first)
-                key = mix(seed + u64(block * len(order) + start) * GOLDEN)
-                keys = (key, mix(key ^ GOLDEN))
-                defaults = _find(
-                    keys[0],
-                    events[0],
-                    cohort,
-                    first,
-                    loans,
-                    start,
-                    reach[0, block],
-                    width,
-                    works[0],
-                )
-                vts = _find(
-                    keys[1],
-                    events[1],
-                    cohort,
-                    first,
-                    loans,
-                    start,
-                    reach[1, block],
-                    width,
-                    works[1],
-                )
-                counts = _compete(works[0], defaults, works[1], vts, when) if vts else (defaults, 0)
-                for e in range(2):
-                    _record(
-                        keys[e],
-                        events[e],
-                        first,
-                        start,
-                        counts[e],
-                        works[e],
-                        order,
-                        loss_scale,
-                        count_bits,
-                        paths[e],
-                        totals[e],
-                    )
+    cohort, places = loans.cohort, len(sums.order)
+    for start in range(0, places, TILE):
+        for block in range(blocks):
+            first = block * BLOCK
+            size = min(BLOCK, len(cohort) - first)
+            key = mix(seed + u64(block * places + start) * GOLDEN)
+            keys = (key, mix(key ^ GOLDEN))
+            defaults = _find(keys[0], events[0], cohort, first, size, start, reach[0, block], width, works[0])
+            vts = _find(keys[1], events[1], cohort, first, size, start, reach[1, block], width, works[1])
+            counts = _compete(works[0], defaults, works[1], vts, when) if vts else (defaults, 0)
+            for kind in range(2):
+                _record(keys[kind], kind, events[kind], loans, first, start, counts[kind], works[kind], sums)

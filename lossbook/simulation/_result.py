@@ -102,7 +102,7 @@ class Simulation:
         each.insert(0, "loans", 1)
         table = each.groupby(self.pool._segment).sum()
         table["shortfall"] = [
-            (self._sums.segments[code][:, :-1].sum(axis=0) * tail).sum() * self._units.loss
+            (self._sums.segments[code][:-1].sum(axis=1) * tail).sum() * self._units.loss
             for code in table.index
         ]
         table.insert(0, "segment", [self.pool._segments[code] for code in table.index])
@@ -120,15 +120,15 @@ class Simulation:
         kind, events = _measure(measure)
         month = self._month(month)
         if kind == "loss" and month == self.pool.horizon:
-            parts = [part[event, :-1] for part in self._sums.segments.values() for event in events]
+            parts = [part[:-1, event] for part in self._sums.segments.values() for event in events]
         else:
             word = int(kind != "loss")
-            parts = [self._sums.paths[event, :-1, :month, word].sum(axis=1) for event in events]
+            parts = [self._sums.paths[:-1, event, :month, word].sum(axis=1) for event in events]
         return self._decode(kind, np.sum(parts, axis=0))
 
     def _paths(self, measure: str) -> np.ndarray:
         kind, events = _measure(measure)
-        monthly = self._sums.paths[events, :-1, :, int(kind != "loss")].sum(axis=0)
+        monthly = self._sums.paths[..., int(kind != "loss")][:-1, events].sum(axis=1)
         return self._decode(kind, monthly.cumsum(axis=1))
 
     def _decode(self, kind: str, words: np.ndarray) -> np.ndarray:

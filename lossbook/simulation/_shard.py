@@ -9,14 +9,14 @@ import numpy as np
 
 from lossbook.simulation import _kernel
 from lossbook.simulation._amortisation import tabulate
-from lossbook.simulation._chunks import CHUNK, Chunk, seasoned_curves
+from lossbook.simulation._chunks import Chunk, seasoned_curves
 from lossbook.simulation._copula import default_thresholds, monthly_chances
 from lossbook.simulation._dependence import Dependence
 from lossbook.simulation._pool import Pool
 from lossbook.simulation._scenarios import Scenarios
 from lossbook.simulation._simd import LANES
 
-_NO_LATENT = np.zeros((0, 0), np.float32)
+_NOTHING = np.zeros((0, 0), np.float32)
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Units:
 class Sums:
     """What some chunks add to the result."""
 
-    paths: np.ndarray  # (event, scenario, month, [loss, exposure and count])
-    segments: dict[int, np.ndarray]  # (event, scenario) for each segment
+    paths: np.ndarray  # (scenario, event, month, [loss, exposure and count])
+    segments: dict[int, np.ndarray]  # (scenario, event) for each segment
     means: dict[int, tuple[np.ndarray, np.ndarray]]  # the expectations of each chunk
 
     def add(self, other: "Sums") -> "Sums":
@@ -119,15 +119,14 @@ class _Worker:
         self.shard = shard
         self.count, horizon = len(shard.scenarios.weight), shard.pool.horizon
         # The last tile is filled up with a spare scenario, which is thrown away.
-        self.paths = np.zeros((2, self.count + 1, horizon, 2), np.int64)
+        self.paths = np.zeros((self.count + 1, 2, horizon, 2), np.int64)
         self.sums = Sums(self.paths, {}, {})
-        self.outcomes = np.zeros((2, min(CHUNK, len(shard.pool)), horizon, 4), np.float32)
         self.scratch = (_kernel.scratch(), _kernel.scratch())
         self.calendar = _kernel.calendar()
         self.factors: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def _factor(self, factor: int, typical: float) -> tuple[np.ndarray, np.ndarray]:
-        """The scenario at each place, and by place: two shifts, two spreads, two LGD shifts."""
+        """The scenario at each place, and by place: two shifts, two spreads, the LGD shift."""
         shard, draws = self.shard, self.shard.scenarios
         dependence, rho = shard.dependence, shard.correlations[factor]
         default = np.zeros(self.count) if shard.by_loan else draws.default[factor].astype(float)
@@ -139,7 +138,6 @@ class _Worker:
                 np.sqrt(max(1 - rho, 1e-14)) * draws.scale,
                 np.full(self.count, np.sqrt(max(1 - vt_rho, 1e-14))),
                 -dependence.lgd_volatility * np.sqrt(dependence.lgd_correlation) * default,
-                np.zeros(self.count),
             ],
             np.float32,
         )
@@ -153,24 +151,24 @@ class _Worker:
         rho, freedom = shard.correlations[chunk.factor], dependence.degrees_of_freedom
         cohort, curves = seasoned_curves(pool, chunk.rows)
         chances = monthly_chances(curves, rho, dependence)
-        self.sums.means[chunk.number] = tabulate(
-            pool, chunk.rows, cohort, chances, self.outcomes, shard.units.exposure
-        )
+        by_month, by_loan, owed = tabulate(pool, chunk.rows, cohort, chances, shard.units.exposure)
+        self.sums.means[chunk.number] = by_month, by_loan
         if chunk.factor not in self.factors:
             typical = float(default_thresholds(np.array(0.03), freedom))
             self.factors[chunk.factor] = self._factor(chunk.factor, typical)
         order, rows = self.factors[chunk.factor]
 
-        latent = _NO_LATENT
+        latent = _NOTHING
         if shard.by_loan:
             places = np.minimum(order, self.count - 1)
             latent = shard.scenarios.default[chunk.rows].take(places, axis=1)
             latent *= shard.scenarios.scale[places].astype(np.float32)
         independent = (not (rho or freedom or shard.by_loan), not dependence.vt_correlation)
-        shares = (pool.exposure.default_dirty_share, pool.exposure.vt_dirty_share)
+        terms = {name: np.float32(value) for name, value in vars(pool.exposure).items()}
+        severities = (pool._lgd[chunk.rows], pool._lgvt[chunk.rows, None])
         noise = dependence.lgd_volatility * np.sqrt(1 - dependence.lgd_correlation)
         events, reach = [], []
-        for event in range(2):
+        for event, name in enumerate(("default", "vt")):
             levels = curves[event, :, 1:]
             if not independent[event]:
                 levels = default_thresholds(levels, None if event else freedom)
@@ -183,35 +181,40 @@ class _Worker:
                     shift=rows[event],
                     spread=rows[2 + event],
                     independent=independent[event],
-                    latent=_NO_LATENT if event else latent,
-                    outcomes=self.outcomes[event],
-                    dirty_share=np.float32(shares[event]),
-                    severity_shift=rows[4 + event],
-                    severity_noise=np.float32(0 if event else noise),
+                    latent=_NOTHING if event else latent,
+                    severity=np.ascontiguousarray(severities[event], np.float32),
+                    lags=(terms[f"{name}_clean_lag"], terms[f"{name}_dirty_lag"]),
+                    dirty_share=terms[f"{name}_dirty_share"],
+                    severity_shift=rows[4] if dependence.lgd_volatility and not event else rows[4, :0],
+                    severity_noise=np.float32(noise),
                 )
             )
         if chunk.segment not in self.sums.segments:
-            self.sums.segments[chunk.segment] = np.zeros((2, self.count + 1), np.int64)
+            self.sums.segments[chunk.segment] = np.zeros((self.count + 1, 2), np.int64)
         stream = np.random.SeedSequence(shard.seed, spawn_key=(1, chunk.number))
+        unsettled = (1 - curves[2, :, :-1]).astype(np.float32) if curves[2].any() else _NOTHING
         _kernel.sample(
             stream.generate_state(1, np.uint64)[0],
             tuple(events),
-            cohort,
+            _kernel.Loans(cohort.astype(np.uint32), owed, unsettled),
             np.array(reach, float),
-            order,
-            np.float32(shard.units.exposure / shard.units.loss),
-            shard.units.count_bits,
             self.scratch,
             self.calendar,
-            self.paths,
-            self.sums.segments[chunk.segment],
+            _kernel.Sums(
+                self.paths.ravel(),
+                self.sums.segments[chunk.segment].ravel(),
+                order,
+                pool.horizon,
+                np.float32(shard.units.exposure / shard.units.loss),
+                shard.units.count_bits,
+            ),
         )
 
 
 def _padded(levels: np.ndarray) -> np.ndarray:
     """Thresholds on cache-line boundaries, with the last repeated to fill whole vectors."""
     cohorts, months = levels.shape
-    width = months + -months % (4 * LANES)
+    width = months + -months % LANES
     memory = np.empty(cohorts * width + LANES, np.float32)
     start = -memory.ctypes.data % 64 // 4
     thresholds = memory[start : start + cohorts * width].reshape(cohorts, width)

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 16
+LANES = 64
 f32, u64 = np.float32, np.uint64
 GOLDEN = u64(0x9E3779B97F4A7C15)
 # Kernels allocate nothing, so they can do without reference counts, which cost more than they do.
@@ -55,9 +55,23 @@ def count_below(_: Any, array: Any, start: Any, value: Any) -> Any:
         every = builder.shuffle_vector(one, one, ir.VectorType(cgutils.int32_t, LANES)(None))
         below = builder.fcmp_ordered("<", builder.load(row, align=4), every)
         mask = builder.bitcast(below, ir.IntType(LANES))
-        return builder.ctpop(builder.zext(mask, ir.IntType(64)))
+        return builder.ctpop(mask)
 
     return types.uint64(array, types.uint64, types.float32), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Start to bring the element at this flat position into the cache, to be written."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (1, 3, 1))])
+
+    return types.void(array, types.uint64), build
 
 
 @helper
