@@ -1,0 +1,177 @@
+"""Workout LGD on small tapes whose answers can be worked out by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import compute
+
+from lossbook.errors import ConfigError
+
+AS_OF = "2021-12"
+UNDISCOUNTED = {"discount_rate": 0.0}
+# Rows are (balance, status, instalments overdue, payment), from the month of default.
+DEFAULT = (1000, "default", 3, 0)
+WRITE_OFF = (0, "written_off", 4, 0)
+CURE = [DEFAULT, (700, "active", 0, 330), (600, "active", 0, 110), (500, "active", 0, 110)]
+PAYING = [(500, "active", 0, 0)]
+PAYS_TWICE = [DEFAULT, (900, "default", 3, 100), (800, "default", 3, 100), WRITE_OFF]
+
+# Each case: its rows, its cash flows as (months after default, amount, kind), and its LGDs.
+CASES = {
+    "sale": ([DEFAULT, WRITE_OFF], [(1, 600, "sale"), (1, 50, "cost")], [0.45]),
+    "money after write-off": ([DEFAULT, WRITE_OFF], [(9, 300, "payment")], [0.7]),
+    "reversal": ([DEFAULT, WRITE_OFF], [(2, 300, "payment"), (3, -100, "payment")], [0.8]),
+    "costs only": ([DEFAULT, WRITE_OFF], [(1, 100, "cost")], [1.1]),
+    "debt sale": ([DEFAULT, WRITE_OFF], [(5, 80, "debt_sale"), (6, 10, "cost")], [0.93]),
+    "in both tables": (PAYS_TWICE, [(1, 100, "payment"), (2, 100, "payment")], [0.8]),
+    "a month apart": (PAYS_TWICE, [(2, 100, "payment"), (3, 100, "payment")], [0.8]),
+    "in performance only": (PAYS_TWICE, [(3, 500, "sale"), (8, 50, "payment")], [0.25]),
+    "falling balance": (
+        [DEFAULT, (900, "default", 3, None), (0, "written_off", 4, None)],
+        [],
+        [0.9],
+    ),
+    "sale posted": ([DEFAULT, (400, "default", 4, 600), WRITE_OFF], [(1, 600, "sale")], [0.4]),
+    "sold first, gross": ([(0, "written_off", 2, 0)], [(-1, 600, "sale")], [0.4]),
+    "sold first, net": (
+        [(400, "active", 2, None), (0, "written_off", 2, 0)],
+        [(0, 600, "sale")],
+        [0.4],
+    ),
+    "written off net": ([(400, "written_off", 2, 0)], [(0, 600, "sale")], [0.4]),
+    "settles": ([DEFAULT, DEFAULT, (0, "settled", 0, None)], [(0, 20, "cost")], [0.02]),
+    "settles in cash": ([DEFAULT, (0, "settled", 0, 1000)], [(1, 1000, "payment")], [0]),
+    "cures": (CURE + PAYING * 10, [(0, 30, "cost"), (1, 330, "payment")], [0.03]),
+    "cures, then VT": ([*CURE, *PAYING, (0, "vt", 0, 0)], [(6, 400, "sale"), (6, 9, "cost")], [0]),
+    "re-defaults": (
+        [*CURE, *PAYING, (500, "default", 3, 0), WRITE_OFF],
+        [(6, 200, "sale")],
+        [0.25],
+    ),
+    "defaults twice": (
+        [*CURE, *PAYING * 10, (500, "default", 3, 0), WRITE_OFF],
+        [(0, 10, "cost"), (15, 200, "sale")],
+        [0.01, 0.6],
+    ),
+    "refinanced": ([DEFAULT, WRITE_OFF], [], [1]),
+    "still in default": ([DEFAULT] * 21, [], [1]),
+}
+
+
+def write_tape(folder, cases=CASES, cashflows=True):
+    start, rows, flows = pd.Period("2020-01", "M"), [], []
+    for loan, (months, cash, _) in cases.items():
+        lead_in = [(1000, "active", overdue, 0) for overdue in (0, 1, 2)]
+        rows += [(loan, str(start + i), *row) for i, row in enumerate(lead_in + months)]
+        flows += [(loan, f"{start + 3 + i}-15", amount, kind) for i, amount, kind in cash]
+    rows += [("new loan", str(start + i), 1000 - 10 * i, "active", 0, 20) for i in range(4, 24)]
+    names = ["loan_id", "month", "balance", "status", "instalments_overdue", "payment"]
+    pd.DataFrame(rows, columns=names).to_csv(folder / "performance.csv", index=False)
+    if cashflows:
+        table = pd.DataFrame(flows, columns=["loan_id", "date", "amount", "kind"])
+        table.to_csv(folder / "cashflows.csv", index=False)
+    pd.DataFrame(
+        {
+            "loan_id": [*cases, "new loan"],
+            "borrower_id": [*cases, "refinanced"],
+            "origination_date": ["2020-01-01"] * len(cases) + ["2020-05-01"],
+            "term_months": 60,
+            "amount_financed": 1000,
+            "apr": 0.12,
+        }
+    ).to_csv(folder / "loans.csv", index=False)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def tape(tmp_path_factory):
+    return write_tape(tmp_path_factory.mktemp("workouts"))
+
+
+@pytest.fixture(scope="module")
+def results(tape):
+    return compute(tape, "lgd_parameters", {"workout": UNDISCOUNTED}, AS_OF)
+
+
+def workouts(tape, **settings):
+    return compute(tape, "workouts", {"workout": settings}).frame("workouts").set_index("loan_id")
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_realised_lgd(results, case):
+    table = results.frame("workouts")
+    assert table.loc[table["loan_id"] == case, "realised_lgd"].tolist() == pytest.approx(
+        CASES[case][2]
+    )
+
+
+def test_there_is_a_workout_for_each_default_and_the_mean_is_of_money(results):
+    table, keys = results.frame("workouts"), ["loan_id", "default_number"]
+    pd.testing.assert_frame_equal(table[keys], results.frame("defaults", keys))
+    mean = np.average(table["completed_lgd"], weights=table["exposure"])
+    assert results.summary["lgd"]["mean_realised"] == pytest.approx(mean)
+    assert results.summary["lgd"]["cure_rate"] == pytest.approx(3 / len(table))
+    assert {check.name: check.passed for check in results.checks}["cash_has_an_event"]
+
+
+def test_cash_is_discounted_at_the_apr_and_overhead_is_allocated(tape):
+    table = workouts(tape, indirect_cost=10, indirect_cost_rate=0.02)["realised_lgd"]
+    assert table["money after write-off"] == pytest.approx(1.03 - 0.3 / 1.01**9)
+    assert table["settles"] == pytest.approx(1.05 - 1 / 1.01**2)
+    assert table["cures"] == pytest.approx(0.06)
+
+
+def test_settings_change_what_counts(tape):
+    table = workouts(tape, **UNDISCOUNTED, max_months=6, performance_payments="add")
+    assert table.loc["money after write-off", ["realised_lgd", "closed"]].tolist() == [1, True]
+    assert table.loc["in both tables", "realised_lgd"] == pytest.approx(0.6)
+    table = workouts(tape, **UNDISCOUNTED, performance_payments="ignore", refinancings="repaid")
+    assert table.loc["falling balance", "realised_lgd"] == 1
+    assert table.loc["refinanced", "completed_lgd"] == 0
+
+
+def test_a_refinancing_is_flagged(results):
+    assert results.frame("workouts").query("suspected_refinancing")["loan_id"].tolist() == [
+        "refinanced"
+    ]
+    assert not {check.name: check.passed for check in results.checks}["no_hidden_refinancing"]
+
+
+def test_only_loans_on_the_book_have_a_best_estimate(results):
+    assert results.frame("lgd_best_estimates")["loan_id"].tolist() == ["still in default"]
+
+
+def test_without_cash_flows_the_run_asks_for_an_lgd(tmp_path):
+    from lossbook.assets.lgd_pool import pool_lgd
+
+    tape = write_tape(tmp_path, cashflows=False)
+    pool = pd.DataFrame({"loan_id": ["new loan"]})
+    results = compute(tape, "lgd_models")
+    assert results.frame("workouts")["completed_lgd"].isna().all()
+    assert "cashflows" in results.summary["lgd"]["skipped"]
+    with pytest.raises(ConfigError, match=r"set lgd under \[assumptions\]"):
+        pool_lgd(results, pool, 12)
+    results = compute(tape, "lgd_models", {"assumptions": {"lgd": 0.4}})
+    assert pool_lgd(results, pool, 12) == pytest.approx(np.full((1, 12), 0.4))
+    assert pool_lgd(results, pool, 1, 0.5)[0, 0] == pytest.approx(0.7)
+    assert results.frame("lgd_best_estimates")["expected_loss"].tolist() == [400]
+
+
+def test_too_few_defaults_fall_back_to_the_mean_and_say_why(tape):
+    results = compute(tape, "lgd_models", {"lgd": {"champion": "cure_trees"}})
+    assert results.summary["lgd"]["champion"] == "mean"
+    assert any("min_defaults" in note.text for note in results.notes)
+
+
+def test_an_unknown_driver_is_named(tape):
+    with pytest.raises(ConfigError, match="'colour'"):
+        compute(tape, "lgd_defaults", {"lgd": {"extra_drivers": ["colour"]}})
+
+
+def test_ally_loses_what_its_cash_flows_say(shared_data):
+    tape = shared_data / "ally-2017"
+    table = workouts(tape, **UNDISCOUNTED, performance_payments="ignore")
+    flows = pd.read_csv(tape / "cashflows.csv")
+    net = flows["amount"].where(flows["kind"] != "cost", -flows["amount"]).sum()
+    assert table["exposure"].sum() == pytest.approx(1_685_374.76)
+    assert table["realised_lgd"] @ table["exposure"] == pytest.approx(1_685_374.76 - net)
