@@ -57,7 +57,7 @@ def calibration_window(step: Step) -> None:
 def curves(step: Step) -> None:
     """Estimates each event's curve by band, borrowing from the parent where a band is thin."""
     settings = step.config.curves
-    loans = step.frame("loans", ["loan_id", "term_months"])
+    loans = step.frame("loans", ["loan_id", "origination_date", "term_months"])
     bands = band_loans(_banding_columns(step, len(loans)), settings.edges)
     columns = list(bands.columns.drop("curve"))
     step.write("loan_bands", bands.assign(loan_id=loans["loan_id"])[["loan_id", "curve", *columns]])
@@ -75,6 +75,8 @@ def curves(step: Step) -> None:
     estimated = estimate_curves(
         counts.fillna(dict.fromkeys(("age", "at_risk", *EVENTS), 0)),
         columns,
+        first_age=(pd.Period(step.month, "M") - loans["origination_date"].max().to_period("M")).n
+        + 1,
         last_age=int(loans["term_months"].max()) + _MONTHS_PAST_TERM,
         credibility_events=settings.credibility_events,
         min_at_risk=settings.min_at_risk,

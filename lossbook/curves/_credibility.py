@@ -21,7 +21,9 @@ class Rates:
     credibility: np.ndarray
 
 
-def book_rates(events: np.ndarray, at_risk: np.ndarray, min_at_risk: int, flat: bool) -> Rates:
+def book_rates(
+    events: np.ndarray, at_risk: np.ndarray, min_at_risk: int, flat: bool, first_age: int | None
+) -> Rates:
     """Events ÷ loans at risk. An age with too few loans is topped up from the ages around it."""
     own = _ratio(at_risk, np.maximum(at_risk, min_at_risk), 0)
     own[0, 0] = 1  # The month of origination is not like the ones after it.
@@ -29,7 +31,7 @@ def book_rates(events: np.ndarray, at_risk: np.ndarray, min_at_risk: int, flat: 
     observed = np.flatnonzero(at_risk[0])
     if observed.size:
         pooled[observed[-1] + 1 :] = pooled[observed[-1]] if flat else 0
-        pooled[: observed[0]] *= min_at_risk > 0
+        pooled[: observed[0] if first_age is None else min(observed[0], first_age)] = 0
     rate = own * _ratio(events, at_risk, 0) + (1 - own) * pooled
     borrowed_variance = 1 / np.maximum(np.cumsum(at_risk * rate, axis=1), 1)
     return Rates(rate, _error(rate, at_risk, own, borrowed_variance), np.ones(1))

@@ -20,6 +20,7 @@ def estimate_curves(
     counts: pd.DataFrame,
     bands: Sequence[str] = (),
     *,
+    first_age: int | None = None,
     last_age: int | None = None,
     credibility_events: float = 10.0,
     min_at_risk: int = 500,
@@ -31,7 +32,8 @@ def estimate_curves(
 
     `counts` has `age`, `at_risk`, `defaults`, `vts`, `settled` and the columns in `bands`, each of
     which splits the bands of the one before. With `credibility_events` and `min_at_risk` at 0 the
-    rates are the plain ratios. The keywords are those of `[curves]` in the config.
+    rates are the plain ratios. Rates are extrapolated beyond the data as far as `first_age` and
+    `last_age`. The other keywords are those of `[curves]` in the config.
 
     Returns a row for each curve and `month` (the age, from 0), from the whole book (`all`, `level`
     0) down to the finest bands. The columns are described in docs/curves.md.
@@ -39,7 +41,7 @@ def estimate_curves(
     _validate(counts, bands)
     ages = max(last_age or 0, int(counts["age"].max())) + 1
     age = counts["age"].to_numpy(int)
-    levels = []
+    flat, levels = extrapolation == "flat", []
     above, rates = np.zeros(len(counts), int), dict[str, Rates]()
     for level in range(len(bands) + 1):
         columns = list(bands[:level])
@@ -56,7 +58,7 @@ def estimate_curves(
             rates[event] = (
                 band_rates(totals[event], exposed, rates[event], above[first], credibility_events)
                 if level
-                else book_rates(totals[event], exposed, min_at_risk, extrapolation == "flat")
+                else book_rates(totals[event], exposed, min_at_risk, flat, first_age)
             )
             exposed = exposed - totals[event]
         labels = counts[columns].iloc[first].to_numpy(object)

@@ -86,7 +86,9 @@ def scratch() -> Scratch:
     words = np.zeros(_ROOM, u64)
     indices = np.zeros((5, _ROOM), np.uint32)
     floats, amounts = np.zeros((5, _ROOM), f32), np.zeros((2, _ROOM), np.int64)
-    return Scratch(words, words.view(np.uint32), indices[3], indices[4], floats[4], indices, floats, amounts)
+    return Scratch(
+        words, words.view(np.uint32), indices[3], indices[4], floats[4], indices, floats, amounts
+    )
 
 
 def calendar() -> np.ndarray:
@@ -230,7 +232,12 @@ def _record(
     """Add each event to its scenario and month, unless the loan had settled."""
     halves, cells, months = work.halves, work.cells, work.months
     paid, slots, places = work.indices[0], work.indices[1], work.indices[2]
-    unsettled, part, exposure, severity = work.floats[0], work.floats[1], work.floats[2], work.floats[3]
+    unsettled, part, exposure, severity = (
+        work.floats[0],
+        work.floats[1],
+        work.floats[2],
+        work.floats[3],
+    )
     losses, exposures = work.amounts[0], work.amounts[1]
     owed, order, paths, totals = loans.owed, sums.order, sums.paths, sums.totals
     batch, row = _batches(count), u64(first)
@@ -242,7 +249,9 @@ def _record(
         slots[i], places[i] = slot, at
     if loans.unsettled.size:
         for i in range(count):
-            unsettled[i] = loans.unsettled[loans.cohort[row + u64(cells[i]) // u64(TILE)], months[i]]
+            unsettled[i] = loans.unsettled[
+                loans.cohort[row + u64(cells[i]) // u64(TILE)], months[i]
+            ]
     else:
         for i in range(batch):
             unsettled[i] = 1
@@ -298,8 +307,22 @@ def sample(
             size = min(BLOCK, len(cohort) - first)
             key = mix(seed + u64(block * places + start) * GOLDEN)
             keys = (key, mix(key ^ GOLDEN))
-            defaults = _find(keys[0], events[0], cohort, first, size, start, reach[0, block], width, works[0])
-            vts = _find(keys[1], events[1], cohort, first, size, start, reach[1, block], width, works[1])
+            defaults = _find(
+                keys[0], events[0], cohort, first, size, start, reach[0, block], width, works[0]
+            )
+            vts = _find(
+                keys[1], events[1], cohort, first, size, start, reach[1, block], width, works[1]
+            )
             counts = _compete(works[0], defaults, works[1], vts, when) if vts else (defaults, 0)
             for kind in range(2):
-                _record(keys[kind], kind, events[kind], loans, first, start, counts[kind], works[kind], sums)
+                _record(
+                    keys[kind],
+                    kind,
+                    events[kind],
+                    loans,
+                    first,
+                    start,
+                    counts[kind],
+                    works[kind],
+                    sums,
+                )

@@ -185,7 +185,9 @@ class _Worker:
                     severity=np.ascontiguousarray(severities[event], np.float32),
                     lags=(terms[f"{name}_clean_lag"], terms[f"{name}_dirty_lag"]),
                     dirty_share=terms[f"{name}_dirty_share"],
-                    severity_shift=rows[4] if dependence.lgd_volatility and not event else rows[4, :0],
+                    severity_shift=rows[4]
+                    if dependence.lgd_volatility and not event
+                    else rows[4, :0],
                     severity_noise=np.float32(noise),
                 )
             )

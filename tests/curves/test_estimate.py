@@ -89,6 +89,14 @@ def test_ages_past_the_data_follow_the_rule(rule, rate):
     assert curves.loc[25:, "extrapolated"].all() and not curves.loc[1:24, "extrapolated"].any()
 
 
+def test_ages_before_the_data_have_a_rate_only_where_a_forecast_needs_one():
+    counts = pd.DataFrame(
+        {"age": range(6, 30), "at_risk": 1000, "defaults": 5, "vts": 0, "settled": 0}
+    )
+    assert list(estimate_curves(counts)["hazard_pd"][:7]) == [0] * 6 + [0.005]
+    assert list(estimate_curves(counts, first_age=4)["hazard_pd"][:7]) == [0] * 4 + [0.005] * 3
+
+
 def test_one_default_among_two_old_loans_does_not_set_the_rate():
     counts = pd.DataFrame({"age": range(1, 26), "vts": 0, "settled": 0})
     counts["at_risk"], counts["defaults"] = [1000] * 24 + [2], [2] * 24 + [1]
