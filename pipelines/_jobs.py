@@ -26,7 +26,9 @@ def phase_jobs() -> list:
     return [
         dg.define_asset_job(
             job,
-            [table for s in graph.stages if graph.phase(s) == phase for table in s.tables],
+            dg.AssetSelection.assets(
+                *(t for s in graph.stages if graph.phase(s) == phase for t in s.tables)
+            ),
             description=_DESCRIPTIONS[job],
         )
         for phase, job in JOBS.items()
