@@ -36,7 +36,7 @@ class SimulationSettings(Section):
     """A column or banding each of whose values has its own systematic factor."""
     factor_matrix: InputFile | None = None
     """CSV of correlations between those factors, labelled in its first row and column."""
-    factor_correlations: dict[str, Fraction] = {}
+    factor_correlations: dict[str, Fraction] = Field(default_factory=dict)
     """`correlation` for the factors named here."""
     loan_matrix: InputFile | None = None
     """CSV of correlations between loans, labelled by loan_id, in place of factors."""
@@ -53,7 +53,7 @@ class SimulationSettings(Section):
     lgd_correlation: Fraction = 0.0
     """Share of that shock's variance that comes from the default factor."""
     schedules: InputFile | None = None
-    """CSV or Parquet of loan_id, month (a date) and balance, for loans without level instalments."""
+    """A file of loan_id, month (a date) and balance, for loans without level instalments."""
     threads: Count | None = None
     """Threads on this machine. By default, every core. It changes no result."""
     shards: Count | None = None

@@ -27,14 +27,16 @@ class Table:
             raise InputError(f"{self.name} lacks {', '.join(missing)}. Its columns are: {found}.")
 
     def refuse(self, bad: np.ndarray, column: str, remedy: str) -> None:
-        """Raise if any row is bad. Rows count from 1, without a header."""
+        """Raise if any row is bad. Rows count from 1, unless the index holds a file's lines."""
         if not bad.any():
             return
         row, count = int(bad.argmax()), int(bad.sum())
         value = self.frame[column].iloc[row]
-        shown = "an empty value" if pd.isna(value) else f"'{value}'"
+        shown = "an empty value" if pd.isna(value) else f"'{value}'".replace(".0'", "'")
         more = f" ({count:,} rows have this fault.)" if count > 1 else ""
-        raise InputError(f"{self.name}, row {row + 1}, column {column}: {shown} {remedy}.{more}")
+        index = self.frame.index
+        place = f"line {index[row]}" if index.name == "line" else f"row {row + 1}"
+        raise InputError(f"{self.name}, {place}, column {column}: {shown} {remedy}.{more}")
 
     def numbers(
         self,

@@ -70,8 +70,8 @@ def simulate_subsamples(
     figures = np.array(risks).reshape(subruns, -1, 2)
     risk = pd.DataFrame(_averaged(figures).reshape(-1, 4), risks[0].index, risks[0].columns)
     warning = (
-        f"Sub-sampling overstates the tail: these quantiles are those of a pool of {loans:,} loans, "
-        f"scaled up and averaged over {subruns:,} sub-runs. Leave it out to simulate all "
+        f"Sub-sampling overstates the tail: these quantiles are those of a pool of {loans:,} "
+        f"loans, scaled up and averaged over {subruns:,} sub-runs. Leave it out to simulate all "
         f"{len(pool):,} loans."
     )
     return Subsamples(

@@ -156,8 +156,8 @@ def cautions(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     if about["closing_balance"] > 0.001 * about["balance"]:
         found.append(
             f"The simulation ends after {about['horizon']} months, when "
-            f"{about['closing_balance'] / about['balance']:.1%} of the balance is still owed. Later "
-            "losses are left out: lengthen the horizon to include them."
+            f"{about['closing_balance'] / about['balance']:.1%} of the balance is still owed. "
+            "Later losses are left out: lengthen the horizon to include them."
         )
     if about["scenarios"] * (1 - level) < 4.99:
         found.append(

@@ -1,0 +1,57 @@
+"""Reads the engine's own files: pools, curves, schedules and matrices."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from lossbook.errors import InputError
+from lossbook.tape._schema import Field
+from lossbook.tape._table import read_table
+
+_LOAN = Field("loan_id", "id", required=True)
+_CURVE = Field("curve", "id", required=True)
+_BALANCE = Field("balance", "money", required=True, minimum=0)
+
+
+def _numbers(*names: str) -> list[Field]:
+    return [Field(name, "number", required=True) for name in names]
+
+
+POOL = (
+    *(_LOAN, _BALANCE, Field("apr", "rate", required=True, minimum=0), _CURVE),
+    *_numbers("term_months", "age_months", "lgd", "lgvt"),
+    *(Field("balloon", "money"), Field("segment", "id"), Field("factor", "id")),
+)
+CURVES = (_CURVE, *_numbers("month", "cum_pd", "cum_vt"), Field("cum_settled", "number"))
+SCHEDULES = (_LOAN, *_numbers("month"), _BALANCE)
+DATED_SCHEDULES = (_LOAN, Field("month", "month", required=True), _BALANCE)
+
+
+def _present(path: Path) -> Path:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    return path
+
+
+def read_file(path: Path, fields: Sequence[Field], notes: list[str]) -> pd.DataFrame:
+    """A table whose errors will name this file and its lines. What was assumed goes in `notes`."""
+    frame = read_table(_present(path), fields, notes).rename_axis("line")
+    frame.attrs["source"] = path.name
+    return frame
+
+
+def read_matrix(path: Path) -> pd.DataFrame:
+    """A correlation matrix, with labels as typed in its first row and first column."""
+    _present(path)
+    try:
+        cells = pd.read_csv(path, header=None, dtype=object, keep_default_na=False)
+    except ValueError as error:
+        raise InputError(
+            f"Cannot read {path.name}: {str(error).strip()}. Give comma-separated UTF-8, with "
+            "labels in the first row and the first column."
+        ) from None
+    grid = cells.to_numpy()
+    matrix = pd.DataFrame(grid[1:, 1:], index=grid[1:, 0], columns=grid[0, 1:], dtype=object)
+    matrix.attrs["source"] = path.name
+    return matrix
