@@ -50,6 +50,10 @@ class PoolModel:
     def cycle_is_measured(self) -> bool:
         return bool(self.parameters["sigma_e_low"] > 0)
 
+    @property
+    def follows_scenarios(self) -> bool:
+        return bool((self.scenarios["basis"] == BY_SCENARIO).all())
+
     def outlook(self, scenario: str | None) -> Outlook:
         """A scenario's, or with None that of an average economy."""
         none = np.zeros(self._horizon)
@@ -62,6 +66,8 @@ class PoolModel:
 
     def sigma(self, hazard: Floats, months: int, point_in_time: bool, to: Link = PROBIT) -> float:
         """σ of the single shock over `months` that stands for the model's monthly shocks."""
+        # With no macro path to condition on, the whole cycle is still unknown.
+        point_in_time &= self.follows_scenarios
         sigma = self.parameters["sigma_e_residual" if point_in_time else "sigma_e"]
         by_lag = self._cycle["residual" if point_in_time else "total"].to_numpy()
         lags = np.abs(np.arange(months)[:, None] - np.arange(months)).clip(max=len(by_lag) - 1)
@@ -98,7 +104,7 @@ def pool_default_paths(
     model = PoolModel(step, pool["loan_id"], horizon)
     weights = model.scenarios["weight"]
     if scenario is not None:
-        if (model.scenarios["basis"] != BY_SCENARIO).any():
+        if not model.follows_scenarios:
             step.skip(
                 f"The macro scenario {scenario!r} cannot move default rates: there is no macro "
                 "model, or the scenario file has no forecast for this month."
