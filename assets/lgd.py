@@ -182,8 +182,8 @@ def mean_lgd(step: Step) -> None:
     step.check(
         "workouts_seen_for_a_year",
         followed >= 12 or used["closed"].all(),
-        f"The longest workout has been followed for {followed} months. No recovery is assumed "
-        "after that, so a short history overstates LGD.",
+        f"The longest workout has been followed for {followed} months, and no recovery is "
+        "assumed after that.",
         months=followed,
     )
     step.check("mean_lgd_is_plausible", 0 <= mean <= 1, f"The mean LGD is {mean:.1%}.", mean=mean)

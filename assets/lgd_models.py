@@ -113,12 +113,6 @@ def lgd_drivers(step: Step) -> None:
         step.note(
             "fallback", "LGD has no loan-to-value driver: add asset_value or deposit to loans."
         )
-    elif "ltv" in drivers:
-        step.note(
-            "assumption",
-            f"For loan-to-value, vehicles lose {depreciation:.1%} a year ({source})"
-            + (f" and follow {index}, held level after the as-of month." if index else "."),
-        )
 
     term = loans["term_months"].to_numpy(float)
     defaults = defaults.assign(
@@ -225,11 +219,19 @@ def lgd_models(step: Step) -> None:
         step.note("fallback", f"LGD is the mean for every loan. {reason}")
         step.omit("lgd_scores", reason)
         step.omit("lgd_trees", reason)
+        step.check("champion_beats_mean", True, "The champion is the mean.")
     # The mean needs no mature sample, so it is the one in the summary.
     models["mean"] = _fit(MeanLgd(), defaults)
     champion, context = models[name], _context(step)
     for note in champion.notes:
         step.note("fallback", f"LGD model {name}: {note}")
+    if "ltv" in champion._used():
+        depreciation, source, index = step.frame("lgd_valuation").iloc[0]
+        step.note(
+            "assumption",
+            f"For loan-to-value, vehicles lose {depreciation:.1%} a year ({source})"
+            + ("." if pd.isna(index) else f" and follow {index}, level after the as-of month."),
+        )
     weight = defaults["exposure"].to_numpy()
     rows = [
         {"model": key, "champion": key == name, "reason": reason if key == name else None}

@@ -63,11 +63,11 @@ def pool_lgd(
         if projection.model._used() and len(pool):
             loans = _with_drivers(step, pool, projection, price_index)
             return projection.by_month(loans, horizon, vehicle_value_fall)
-        flat = step.frame("lgd_parameters", ["mean_lgd"]).iloc[0, 0]
-    share = (
-        step.frame("lgd_parameters", ["sale_share"]).iloc[0, 0] if step.has("lgd_parameters") else 1
-    )
-    lgd = max(after_fall(flat, vehicle_value_fall, share), 0)
+        flat = max(step.frame("lgd_parameters", ["mean_lgd"]).iloc[0, 0], 0)
+    share = 1.0
+    if step.has("lgd_parameters"):
+        share = step.frame("lgd_parameters", ["sale_share"]).iloc[0, 0]
+    lgd = after_fall(flat, vehicle_value_fall, share)
     return np.full((len(pool), horizon), lgd, np.float32)
 
 

@@ -69,10 +69,15 @@ def model_collections(
             for name, model in models.items()
         ]
     )
-    best = league.loc[league.loc[league["model"] != "mean", "mse"].idxmin(), "model"]
-    tested, final = models[best], contenders(drivers, settings, collector)[best]
+    errors = league.set_index("model")["mse"]
+    best, rival = str(errors.idxmin()), str(errors.drop("mean").idxmin())
+    tested, final = models[rival], contenders(drivers, settings, collector)[rival]
+    if best == "mean":
+        final = TwoStage([], collector=collector)
     assert isinstance(tested, TwoStage) and isinstance(final, TwoStage)
     final.fit(old, weight="exposure")
+    if best == "mean":
+        final.notes.append("No model beats the mean on the holdout, so debts rank by size.")
 
     def chance(model: TwoStage, frame: pd.DataFrame) -> Floats:
         spike = model.predict_spike(frame)

@@ -18,7 +18,7 @@ IN_DEFAULT, PAYING, WRITTEN_OFF, SOLD, WATCHED, CLOSED = range(6)
 STATES = ("not paying", "paying", "written off", "vehicle sold", "cured, may re-default")
 _OPEN = len(STATES)
 # A default reason's own experience weighs as much as the book's once it has this many workouts.
-CREDIBILITY = 30
+CREDIBILITY = 10
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lossbook.lgd._binning import is_continuous
 from lossbook.lgd._chaid import Chaid
-from lossbook.lgd._model import Floats, LgdModel, Sample, node_paths
+from lossbook.lgd._model import Floats, LgdModel, Sample, node_paths, part_rows
 
 CURE, LOSS = "cure", "loss given non-cure"
 # A segment must carry an equation, so it needs more rows than a leaf.
@@ -61,6 +61,7 @@ class CureSegments(_CureLoss):
     """Cure times loss given non-cure, each in segments with a logistic equation inside.
 
     Segments are the first CHAID split on the categorical drivers, so no number has a cliff.
+    They stay only if their equations beat one equation for all, by BIC.
     """
 
     def _fit_stage(
@@ -76,6 +77,16 @@ class CureSegments(_CureLoss):
         for node, path in enumerate(node_paths(tree)):
             rows = (ends == node) | (node == 0)
             self._add_equation(f"{name}, {path}", frame[rows], y[rows], w[rows], binary)
+        root, *segments = (f"{name}, {path}" for path in node_paths(tree))
+        pooled, apart = self._parts[root].predict(frame), self._stage(name, frame)
+        extra = sum(len(part_rows(self._parts[key])) for key in segments)
+        extra -= len(part_rows(self._parts[root]))
+        penalty = len(y) ** (max(extra, 1) / len(y))
+        if segments and w @ (y - pooled) ** 2 <= penalty * (w @ (y - apart) ** 2):
+            self._parts[name] = self._tree(frame[[]], y, w, binary)
+            for key in segments:
+                del self._parts[key]
+            self.notes = [note for note in self.notes if not any(k in note for k in segments)]
 
     def _stage(self, name: str, frame: pd.DataFrame) -> Floats:
         tree = self._parts[name]

@@ -139,8 +139,8 @@ def candidates(frame: pd.DataFrame, drivers: Sequence[str]) -> list[Candidate]:
     return [candidate for candidate in found if candidate]
 
 
-def _solve(x: Floats, y: Floats, w: Floats, logistic: bool) -> tuple[Floats, Floats]:
-    """Coefficients and their sandwich covariance. `x` is (coefficients, rows)."""
+def _solve(x: Floats, y: Floats, w: Floats, logistic: bool) -> "Estimate":
+    """Fits by Newton's method. `x` is (coefficients, rows)."""
     prior = np.diag([0.0] + [RIDGE if logistic else 1e-6] * (len(x) - 1))
     beta = np.zeros(len(x))
     if logistic:
@@ -158,13 +158,41 @@ def _solve(x: Floats, y: Floats, w: Floats, logistic: bool) -> tuple[Floats, Flo
         if not logistic or largest < 1e-4:
             mean = special.expit(beta @ x) if logistic else beta @ x
             scores = x * (w * (y - mean))
-            return beta, inverse @ (scores @ scores.T + prior) @ inverse
+            return Estimate(beta, inverse, scores @ scores.T + prior)
     raise FitFailure("the fit did not converge")
 
 
-def _wald(beta: Floats, covariance: Floats, at: NDArray[np.bool_]) -> float:
-    statistic = beta[at] @ np.linalg.lstsq(covariance[np.ix_(at, at)], beta[at])[0]
-    return float(special.chdtrc(at.sum(), max(statistic, 0)))
+@dataclass(frozen=True)
+class Estimate:
+    """Coefficients, with the two slices of their sandwich covariance."""
+
+    beta: Floats
+    bread: Floats
+    meat: Floats
+
+    def p_value(self, at: NDArray[np.bool_]) -> float:
+        """The Wald test that these coefficients are all 0."""
+        covariance = self.bread[at] @ self.meat @ self.bread[:, at]
+        statistic = self.beta[at] @ np.linalg.lstsq(covariance, self.beta[at])[0]
+        return float(special.chdtrc(at.sum(), max(statistic, 0)))
+
+    def without(self, out: NDArray[np.bool_]) -> "Estimate":
+        """One Newton step towards the fit in which these coefficients are 0."""
+        gain = self.bread[:, out] @ np.linalg.pinv(self.bread[np.ix_(out, out)])
+        bread = self.bread - gain @ self.bread[out]
+        return Estimate(self.beta - gain @ self.beta[out], bread, self.meat)
+
+
+def _significant(estimate: Estimate, owner: NDArray[np.intp], alpha: float) -> NDArray[np.bool_]:
+    """The coefficients left by backward elimination. `owner` numbers each one's term."""
+    kept = np.ones(len(owner), bool)
+    while p := {i: estimate.p_value(owner == i) for i in np.unique(owner[kept])[1:]}:
+        worst = max(p, key=lambda i: p[i])
+        if p[worst] <= alpha:
+            break
+        estimate = estimate.without(owner == worst)
+        kept &= owner != worst
+    return kept
 
 
 @dataclass
@@ -187,23 +215,15 @@ class Equation:
             terms = _strongest(terms, y, w)
             owner = np.repeat(np.arange(-1, len(terms)), [1, *(len(t.design) for t in terms)])
         x = np.vstack([np.ones(len(y)), *(term.design for term in terms)])
-        beta, covariance = _solve(x, y, w, logistic)
-        if logistic and np.abs(y - special.expit(beta @ x)).max() < 0.5 and _is_binary(y):
+        estimate = _solve(x, y, w, logistic)
+        if logistic and _is_binary(y) and ((estimate.beta @ x > 0) == y).all():
             raise FitFailure("the drivers separate the outcomes perfectly")
-        kept = np.ones(len(owner), bool)
-        while p := {i: _wald(beta, covariance, owner == i) for i in np.unique(owner[kept])[1:]}:
-            worst = max(p, key=lambda i: p[i])
-            if p[worst] <= alpha:
-                break
-            # Conditioning on the term being 0 stands in for a refit until the last step.
-            out = owner == worst
-            gain = covariance[:, out] @ np.linalg.pinv(covariance[np.ix_(out, out)])
-            beta, covariance = beta - gain @ beta[out], covariance - gain @ covariance[out]
-            kept &= ~out
-        owner = owner[kept]
-        beta, covariance = _solve(x[kept], y, w, logistic)
+        while not (kept := _significant(estimate, owner, alpha)).all():
+            x, owner = x[kept], owner[kept]
+            estimate = _solve(x, y, w, logistic)
+        beta = estimate.beta
         fitted = [
-            terms[i].fitted(beta[owner == i], _wald(beta, covariance, owner == i))
+            terms[i].fitted(beta[owner == i], estimate.p_value(owner == i))
             for i in np.unique(owner)[1:]
         ]
         return cls(logistic, float(beta[0]), fitted)
@@ -244,7 +264,7 @@ def _strongest(terms: Sequence[Candidate], y: Floats, w: Floats) -> list[Candida
 
     def alone(term: Candidate) -> float:
         x = np.vstack([np.ones(len(y)), term.design])
-        return _wald(*_solve(x, y, w, False), np.arange(len(x)) > 0)
+        return _solve(x, y, w, False).p_value(np.arange(len(x)) > 0)
 
     room, kept = len(y) // ROWS_PER_COEFFICIENT - 1, []
     for term in sorted(terms, key=alone):
