@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Literal
 
 import duckdb
@@ -104,7 +105,7 @@ def _month_findings(months: pd.DataFrame, settings: QualitySettings) -> dict[str
     found = {"month_missing": [f"{month:%Y-%m} has no rows" for month in absent]}
     found |= {"count_change": [], "balance_change": [], "month_incomplete": []}
     rows = months.to_dict("records")
-    for last, this in zip(rows, rows[1:], strict=False):
+    for last, this in pairwise(rows):
         if last["live_loans"] < _FEW_LOANS:
             continue
         month = f"{this['month']:%Y-%m}"

@@ -30,6 +30,7 @@ _SHOWN = ("table", "rule", "description", "severity", "outcome", "checked", "fai
         "quality_findings": "Rows that break a rule and are kept.",
         "quality_months": "Loans and balance by month, with new and vanished loans.",
         "quality_counts": "Rows read, kept and quarantined, by table.",
+        "tape_totals": "Loans by final status, and cash flows by kind.",
         "quality_results": "The outcome of every rule and expectation.",
     },
     checks={
@@ -50,12 +51,13 @@ def quality_gate(step: Step) -> None:
     step.write_sql("quality_findings", **jump)
     step.write_sql("quality_months")
     rows_read = _count_rows(step)
+    step.write_sql("tape_totals")
     new_month = pd.Timestamp(step.month)
     if step.month == WHOLE_TAPE and step.stored("quality_months").rows:
         new_month = step.frame("quality_months")["month"].max()
     results = [*rule_results(step, rows_read), *expectation_results(step, new_month)]
     rows = [
-        {name: getattr(result, name) for name in (*_SHOWN, "tolerance", "quarantines")}
+        {name: getattr(result, name) for name in (*_SHOWN, "tolerance", "quarantines", "message")}
         for result in results
     ]
     step.write("quality_results", pd.DataFrame(rows))

@@ -260,9 +260,9 @@ def _notes(context: Context, items: Sequence[Item], files: set[int]) -> list[str
     ]
 
 
-def named(names: Iterable[str]) -> str:
+def named(names: Iterable[str], most: int = 2) -> str:
     """A few files, as a message names them."""
     first, *rest = sorted(names)
-    if len(rest) > 1:
+    if len(rest) >= most:
         return f"{first} and {len(rest)} other files"
-    return " and ".join((first, *rest))
+    return " and ".join(filter(None, (", ".join((first, *rest[:-1])), *rest[-1:])))

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lossbook._duck import connect, identifier, parquet_scan
+from lossbook._files import value_digest
 from lossbook.errors import InputError
 from lossbook.tape import _limits
 from lossbook.tape._delimited import store_delimited
@@ -85,25 +86,38 @@ def open_sheet(
     """The stored copy, which is made now unless the cache has it."""
     name = name if part is None else f"{name}[{part}]"
     key = hashlib.sha256(json.dumps([_FORMAT, sha256, part, asdict(options)]).encode()).hexdigest()
-    stored, described = cache / f"{key}.parquet", cache / f"{key}.json"
     _unchanged(path, name, sha256)
-    try:
-        layout = Layout(**json.loads(described.read_bytes()))
-        pq.read_metadata(stored)
-        os.utime(stored)
-        os.utime(described)
-    except (OSError, ValueError, TypeError):  # absent or damaged
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as folder:
-            draft, description = Path(folder, "rows.parquet"), Path(folder, "layout.json")
-            try:
-                layout = _store(path, name, part, options, draft)
-            finally:
-                _unchanged(path, name, sha256)
-            description.write_text(json.dumps(asdict(layout)), encoding="utf-8")
-            draft.replace(stored)
-            description.replace(described)
+    if cached := _cached(cache / f"{key}.json"):
+        return Sheet(name, *cached)
+    cache.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=cache) as folder:
+        draft, entry = Path(folder, "rows.parquet"), Path(folder, "entry.json")
+        try:
+            layout = _store(path, name, part, options, draft)
+        finally:
+            _unchanged(path, name, sha256)
+        # Named by its own hash, so that two runs at once cannot pair one's rows with the other's.
+        stored = cache / f"{digest(draft)}.parquet"
+        described = {"rows": stored.stem, "layout": asdict(layout)}
+        entry.write_text(json.dumps([described, value_digest(described)]), encoding="utf-8")
+        draft.replace(stored)
+        entry.replace(cache / f"{key}.json")
     return Sheet(name, stored, layout)
+
+
+def _cached(entry: Path) -> tuple[Path, Layout] | None:
+    """None if the entry is absent, or has been altered."""
+    try:
+        described, seal = json.loads(entry.read_bytes())
+        stored = entry.with_name(f"{described['rows']}.parquet")
+        if seal != value_digest(described) or digest(stored) != stored.stem:
+            return None
+        for used in (entry, stored):
+            if time.time() - used.stat().st_mtime > 86_400:
+                os.utime(used)
+    except (OSError, ValueError, TypeError, KeyError):
+        return None
+    return stored, Layout(**described["layout"])
 
 
 def prune(cache: Path) -> None:

@@ -3,6 +3,7 @@ SELECT
     loan_id,
     min(month) AS first_month,
     max(month) AS last_month,
+    arg_max(status, month) AS last_status,
     arg_min(balance, month) AS first_balance,
     min(month) FILTER (status IN ('active', 'default') AND balance > 0) = min(month) AS starts_live,
     max(month) FILTER (status IN ('active', 'default') AND balance > 0) = max(month) AS ends_live,
