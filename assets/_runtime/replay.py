@@ -69,4 +69,4 @@ def _same(one: Results, other: Results, name: str, case: str | None, table: Stor
     if (made.rows, made.columns) != (table.rows, table.columns):
         return False
     query = f"(FROM {one.scan(name, case)} EXCEPT ALL FROM {other.scan(name, case)}) LIMIT 1"
-    return other.connection.execute(query).fetchone() is None
+    return not other.connection.execute(query).fetchall()

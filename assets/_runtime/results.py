@@ -86,7 +86,7 @@ class Results:
         if not self.has(table) or column not in self.columns(table):
             return False
         query = f"SELECT 1 FROM {self.scan(table)} WHERE {identifier(column)} IS NOT NULL LIMIT 1"
-        return self.connection.execute(query).fetchone() is not None
+        return bool(self.connection.execute(query).fetchall())
 
     def frame(
         self, table: str, columns: Iterable[str] | None = None, case: str | None = None
