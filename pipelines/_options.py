@@ -26,6 +26,7 @@ PublishedMonth = Annotated[
         "--as-of", metavar="YYYY-MM", help="The month, with @2 for its version 2. Default: latest."
     ),
 ]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 ConfigFile = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help=f"Settings. Default: {CONFIG_NAME} by the tape."),

@@ -1,0 +1,92 @@
+"""Runs the in-between cases that split a change in expected loss by cause."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from lossbook._records import Manifest
+from lossbook.assets._runtime.graph import pipeline
+from lossbook.assets._runtime.replay import replay
+from lossbook.assets._runtime.results import Results
+from lossbook.assets._runtime.run import Run
+from lossbook.audit._diff import loss_by_cause
+from lossbook.store import Store
+
+_BY_LOAN = "simulation_loans"
+_PARAMETER_TABLES = ("exposure_parameters", "lgd_parameters")
+
+
+def explain_loss(store: Store, old: Manifest, new: Manifest) -> pd.DataFrame:
+    before, after = Results.published(store, old), Results.published(store, new)
+    losses = [_by_loan(before), _by_loan(after)]
+    with replay(store, new, settings_of=old) as run:
+        same = _settings_used(old) == _settings_used(new)
+        between = after if same else _base_case(run).make([_BY_LOAN])
+        recalibrated = _by_loan(between)
+        pool = between.scan("pool")
+        stayed = f"""
+            SELECT now.* REPLACE (was.curve AS curve, was.lgvt AS lgvt)
+            FROM {pool} AS now JOIN {before.scan("pool")} AS was USING (loan_id) ORDER BY loan_id
+        """
+        draft = run.store.root / "stayed.parquet"
+        [(rows,)] = after.connection.execute(f"COPY ({stayed}) TO ?", [str(draft)]).fetchall()
+        if between.stored("pool").sha256 == before.stored("pool").sha256 or not rows:
+            run_off = losses[0][:rows]
+        else:
+            run_off = _by_loan(_on_old_parameters(run, old, draft, rows))
+    return loss_by_cause(losses[0], run_off, recalibrated, losses[1])
+
+
+def settings_of(manifest: Manifest) -> dict[str, Any]:
+    """The config, with each file as its name and hash, so that an edited file shows."""
+
+    def shown(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: shown(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [shown(item) for item in value]
+        stored = manifest.input_files.get(value) if isinstance(value, str) else None
+        return f"{Path(value).name} ({stored[:12]})" if stored else value
+
+    return shown(manifest.config)
+
+
+def parameters_of(results: Results) -> dict[str, Any]:
+    """The calibrated figures that are not in summary.json."""
+    found = {t: results.frame(t).iloc[0].to_dict() for t in _PARAMETER_TABLES if results.has(t)}
+    if results.has("curves"):
+        curves = results.frame("curves", ["level", "month", "cum_pd", "cum_vt", "cum_settled"])
+        book = curves[(curves["level"] == 0) & curves["month"].isin((12, 36))]
+        found["curves"] = book.set_index("month").drop(columns="level").to_dict()
+    return {
+        table: {
+            key: value for key, value in row.items() if isinstance(value, dict) or pd.notna(value)
+        }
+        for table, row in found.items()
+    }
+
+
+def _settings_used(manifest: Manifest) -> list[dict[str, str]]:
+    stages = {stage.name for stage in pipeline().needed_for([_BY_LOAN])}
+    records = manifest.records.values()
+    return [r.basis.settings for r in records if r.stage in stages and r.case in (None, "base")]
+
+
+def _base_case(run: Run) -> Run:
+    return replace(run, config=run.config.model_copy(update={"stress": {}}))
+
+
+def _on_old_parameters(run: Run, old: Manifest, pool: Path, rows: int) -> Results:
+    """The old version's calibration as it stands, with another pool in place of its own."""
+    given = {key: record for key, record in old.records.items() if record.case is None}
+    maker = pipeline().maker("pool").name
+    swapped = {"sha256": run.store.add_object(pool, ".parquet")[:64], "rows": rows}
+    table = given[maker].tables["pool"].model_copy(update=swapped)
+    given[maker] = given[maker].model_copy(update={"tables": {"pool": table}})
+    return replace(_base_case(run), given=given).make([_BY_LOAN])
+
+
+def _by_loan(results: Results) -> pd.DataFrame:
+    return results.frame(_BY_LOAN, ["loan_id", "credit_loss", "vt_loss"]).set_index("loan_id")
