@@ -1,0 +1,98 @@
+"""The loan-level simulation of each stress case."""
+
+import pandas as pd
+
+from lossbook.assets._runtime import Check, Step, stage
+from lossbook.assets.simulation_inputs import ENGINE_READS, ENGINE_SETTINGS, engine_inputs
+from lossbook.config import BASE_CASE
+
+
+@stage(
+    group="simulation",
+    by_case=True,
+    reads=(*ENGINE_READS, "lgd_best_estimates"),
+    settings=ENGINE_SETTINGS,
+    tables={
+        "simulation_summary": "The simulated pool and its settings, with the loans already in "
+        "default beside it.",
+        "simulation_losses": "Exact expected credit, VT and total loss, and the simulated means.",
+        "simulation_by_month": "Expected events, exposures, losses and balance, by month ahead.",
+        "simulation_by_year": "Expectations by year, with 99.9% quantiles of cumulative loss.",
+        "simulation_risk": "Quantiles and expected shortfall of cumulative loss at each month, "
+        "with standard errors.",
+        "simulation_bands": "Predictive bands of cumulative events, exposures and losses.",
+        "simulation_histogram": "The three loss distributions at the horizon.",
+        "simulation_segments": "Each segment's expected loss and part of the 99% expected "
+        "shortfall.",
+        "simulation_loans": "Each loan's chance of default and VT, and its expected loss.",
+        "simulation_scenarios": "Credit and VT loss in each of the equally likely scenarios.",
+    },
+    checks={
+        "mean_meets_expectation": Check(
+            "simulation_losses",
+            "Simulated mean losses and counts lie within five standard errors of the exact ones.",
+        )
+    },
+    summary=(
+        *("loans", "balance", "scenarios", "credit", "vt", "total", "by_year"),
+        *("horizon", "in_default"),
+    ),
+)
+def simulation(step: Step) -> None:
+    """Simulate every performing loan, month by month, beside the exact expectation."""
+    from lossbook.simulation import _segments, _stress, _tables
+    from lossbook.simulation._result import LEVELS
+
+    inputs = engine_inputs(step)
+    result = inputs.simulate()
+    levels = sorted({*LEVELS, *step.config.simulation.levels})
+    tables = _tables.build_tables(result, inputs.dependence, levels)
+    tables["summary"] = tables["summary"].assign(
+        description=step.stress.description,
+        changes=_stress.describe(step.stress),
+        **_in_default(step),
+    )
+    tables["bands"] = _tables.bands(result)
+    tables["segments"] = _segments.contributions(result, inputs.legend)
+    tables["loans"] = result.expected.by_loan
+    tables["scenarios"] = pd.DataFrame(
+        {"scenario": range(1, result.scenarios + 1)}
+        | {measure: result.outcomes(measure) for measure in ("credit_loss", "vt_loss")}
+    )
+    for name, table in tables.items():
+        step.write(f"simulation_{name}", table)
+
+    passed, message, misses = _tables.agreement(result)
+    step.check("mean_meets_expectation", passed, message, standard_errors=misses)
+    for text in inputs.warnings:
+        step.note("warning", text)
+    if step.case == BASE_CASE:
+        step.note("assumption", tables["summary"]["dependence"].iloc[0])
+        for text in result.notes:
+            step.note("assumption", text)
+        for text in _tables.cautions(tables):
+            step.note("warning", text)
+
+    figures = _tables.summarise(tables)
+    for key, (value, source) in figures.items():
+        step.summary(key, value, f"simulation_{source}")
+    for name in ("credit", "vt", "total"):
+        expected, quantiles = figures[f"{name}.expected_loss"][0], figures[f"{name}.quantiles"][0]
+        step.metric("simulation_losses", f"expected_{name}_loss", expected)
+        step.metric("simulation_risk", f"{name}_loss_999", quantiles["0.999"])
+    if reason := step.skipped("lgd_best_estimates"):
+        step.summary("in_default", {"skipped": reason}, "simulation_summary")
+        return
+    for key in ("loans", "balance", "expected_loss"):
+        value = tables["summary"][f"in_default_{key}"].iloc[0]
+        step.summary(f"in_default.{key}", value, f"simulation_summary.in_default_{key}")
+
+
+def _in_default(step: Step) -> dict[str, float]:
+    """Loans already in default are not simulated: they carry their best estimate."""
+    if not step.has("lgd_best_estimates"):
+        figures = dict.fromkeys(("loans", "balance", "expected_loss"), float("nan"))
+    else:
+        loans = step.frame("lgd_best_estimates", ["balance", "expected_loss"])
+        figures = {"loans": len(loans), **loans.sum().round(2).to_dict()}
+    return {f"in_default_{name}": value for name, value in figures.items()}
