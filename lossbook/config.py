@@ -78,9 +78,11 @@ def load_config(path: str | Path | None) -> Config:
     """Read a config file. Paths in it are relative to its folder. `None` gives the defaults."""
     if path is None:
         return Config()
+    from lossbook.tape._text import read_text
+
     path = Path(path)
     try:
-        settings = tomllib.loads(path.read_text("utf-8-sig"))
+        settings = tomllib.loads(read_text(path))
     except OSError as error:
         raise ConfigError(f"Cannot read the config {path}: {error.strerror}.") from error
     except tomllib.TOMLDecodeError as error:
