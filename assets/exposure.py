@@ -10,6 +10,7 @@ from lossbook.errors import ConfigError
 # Below this, a negative CPR is rounding in the balances.
 _NOTICEABLE_CPR = -0.001
 _NOTICEABLE_WEIGHTING = 0.05
+_ENOUGH_LAGS = 20
 
 
 @stage(
@@ -43,10 +44,23 @@ def exposure_parameters(step: Step) -> None:
     cpr = given.pop("cpr") if "cpr" in given else _calibrated_cpr(step)
     lags, row = step.frame("event_lags"), {"cpr": cpr}
     for event in ("default", "vt"):
-        found = split_lags(lags[lags["event"] == event], step.config.curves.dirty_above_months)
+        found = split_lags(_whole_lags(step, lags, event), step.config.curves.dirty_above_months)
         row |= {f"{event}_{name}": value for name, value in (found | given).items()}
     step.write("exposure_parameters", pd.DataFrame([row]))
     step.metric("exposure_parameters", "cpr", cpr)
+
+
+def _whole_lags(step: Step, lags: pd.DataFrame, event: str) -> pd.DataFrame:
+    lags = lags[lags["event"] == event]
+    whole = lags[~lags["soon_after_entry"]]
+    if whole["events"].sum() >= min(_ENOUGH_LAGS, lags["events"].sum()):
+        return whole
+    step.note(
+        "fallback",
+        f"Lags before a {event.replace('vt', 'VT')} include events within a year of a late entry, "
+        "as there are few others. The start of the tape may have cut them short.",
+    )
+    return lags
 
 
 def _calibrated_cpr(step: Step) -> float:

@@ -102,7 +102,7 @@ class Manifest(BaseModel):
     month: str
     version: int
     published_at: dt.datetime
-    seed: int | None
+    seed: int
     config: dict[str, Any]
     input_files: dict[str, str]
     tape_files: list[dict[str, Any]]

@@ -22,7 +22,7 @@ from lossbook._settings.securitisation import SecuritisationSettings
 from lossbook._settings.simulation import SimulationSettings, StressCase
 from lossbook._settings.tape import QualitySettings, TapeSettings
 from lossbook._settings.transitions import TransitionSettings
-from lossbook.errors import ConfigError
+from lossbook.errors import ConfigError, InputError
 
 __all__ = ["Config", "load_config", "parse_config"]
 
@@ -74,6 +74,12 @@ class Config(Section):
         return (BASE_CASE, *self.stress)
 
 
+def on_scheduler(config: Config, address: str | None) -> Config:
+    """The same settings, simulating on this Dask scheduler, or with None on this machine."""
+    simulation = config.simulation.model_copy(update={"scheduler": address})
+    return config.model_copy(update={"simulation": simulation})
+
+
 def load_config(path: str | Path | None) -> Config:
     """Read a config file. Paths in it are relative to its folder. `None` gives the defaults."""
     if path is None:
@@ -83,8 +89,8 @@ def load_config(path: str | Path | None) -> Config:
     path = Path(path)
     try:
         settings = tomllib.loads(read_text(path))
-    except OSError as error:
-        raise ConfigError(f"Cannot read the config {path}: {error.strerror}.") from error
+    except InputError as error:
+        raise ConfigError(f"The config {error}") from error
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}.") from error
     return parse_config(settings, folder=path.parent, name=str(path))

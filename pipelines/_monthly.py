@@ -11,7 +11,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from lossbook.assets._runtime import Results, Stage
 from lossbook.assets._runtime.graph import pipeline
-from lossbook.config import Config
+from lossbook.config import Config, on_scheduler
 from lossbook.errors import InputError
 from lossbook.pipelines._headline import print_headline
 from lossbook.pipelines._hook import notify
@@ -50,9 +50,9 @@ class _Display:
             self.tell(f"  {name}: {seconds:.1f} s")
 
 
-def run_month(project: Project, month: dt.date | None) -> Path:
+def run_month(project: Project, month: dt.date | None, scheduler: str | None = None) -> Path:
     """Run and publish a month, by default the tape's last, and print the results."""
-    config = project.config()
+    config = on_scheduler(project.config(), scheduler) if scheduler else project.config()
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     label = TextColumn("{task.description}", markup=False)

@@ -28,6 +28,8 @@ _LIBRARIES = (
     "scipy",
     "statsmodels",
 )
+# These change no byte of a result.
+_WHERE_WORK_RUNS = ("threads", "shards", "scheduler")
 _SUBPACKAGES = (lossbook.assets, lossbook.expectations, lossbook.sql)
 
 
@@ -57,7 +59,8 @@ def code_version() -> str:
 def settings_value(settings: Any, file: Callable[[Path], str]) -> Any:
     """Settings as plain data, with each file standing for its content, wherever it lies."""
     if isinstance(settings, BaseModel):
-        return {name: settings_value(value, file) for name, value in settings}
+        kept = ((name, value) for name, value in settings if name not in _WHERE_WORK_RUNS)
+        return {name: settings_value(value, file) for name, value in kept}
     if isinstance(settings, dict):  # Order can matter, as it does for stress cases.
         return [[str(key), settings_value(value, file)] for key, value in settings.items()]
     if isinstance(settings, list | tuple):

@@ -36,7 +36,7 @@ def publish(run: "Run", report: Record) -> None:
             month=run.key,
             version=max(versions, default=0) + 1,
             published_at=dt.datetime.now(dt.UTC).replace(microsecond=0),
-            seed=getattr(run.config.simulation, "seed", None),
+            seed=run.config.simulation.seed,
             # Operations change no figure, and a webhook's address can be a secret.
             config=run.config.model_dump(mode="json", by_alias=True, exclude={"operations"}),
             input_files=input_files,

@@ -8,6 +8,7 @@ from lossbook.assets._runtime.graph import TAPE_TABLES, pipeline
 from lossbook.assets._runtime.history import History
 from lossbook.assets._runtime.results import Results
 from lossbook.assets._runtime.run import Run
+from lossbook.config import on_scheduler
 from lossbook.store import Store
 
 _LOCK = "replay"
@@ -28,7 +29,7 @@ def replay(
         yield Run(
             Store(scratch, create=True, parent=store),
             Results.published(store, manifest).month,
-            Results.published(store, settings).config,
+            on_scheduler(Results.published(store, settings).config, None),
             progress=progress,
             given={key: r for key, r in manifest.records.items() if r.stage in reading},
             files=dict(settings.input_files),

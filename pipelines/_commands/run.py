@@ -15,6 +15,9 @@ def command(
     ] = None,
     config: ConfigFile = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = RUN_OUT,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to simulate on.")
+    ] = None,
 ) -> None:
     """Recalibrate, simulate and publish a month."""
     from lossbook.errors import InputError
@@ -24,4 +27,4 @@ def command(
     month = None if as_of is None else month_option(as_of)
     if not tape.exists():
         raise InputError(f"There is no tape at {tape}. Give the folder or file that holds it.")
-    run_month(Project.remembered(out, tape, config), month)
+    run_month(Project.remembered(out, tape, config), month, scheduler)

@@ -62,7 +62,9 @@ def curves_are_recovered(book, then):
 def lags_cpr_and_lgvt_are_recovered(book, then):
     planted, found = book.parameters, then.frame("exposure_parameters").iloc[0]
     for event, rows in (("default", book.true_defaults), ("vt", book.true_terminations)):
-        lags = rows["lag"][rows["month"] <= AS_OF]
+        seasoned = book.loans["loan_id"][book.loans["origination_date"] < "2017-12-01"]
+        cut_short = rows["loan_id"].isin(seasoned) & (rows["month"] < "2019-01-01")
+        lags = rows["lag"][(rows["month"] <= AS_OF) & ~cut_short]
         assert found[f"{event}_clean_lag"] == pytest.approx(CLEAN_LAG, abs=0.15)
         assert found[f"{event}_dirty_lag"] == pytest.approx(DIRTY_LAG, abs=0.3)
         assert found[f"{event}_dirty_share"] == pytest.approx((lags > 5).mean(), abs=0.015)
