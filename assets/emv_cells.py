@@ -10,7 +10,7 @@ from lossbook.assets._runtime import Step, stage
 from lossbook.emv._bands import band_of, edges, score_bands
 from lossbook.errors import ConfigError
 
-DIMENSIONS = ["month", "age", "vintage", "application_band", "behaviour_band", "portfolio"]
+DIMENSIONS = ["month", "age", "vintage", "application_band", "behaviour_band"]
 MIN_MONTHS = 12
 NO_PORTFOLIO = "(none)"
 SAMPLED_ROWS = 400_000

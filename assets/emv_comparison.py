@@ -55,7 +55,7 @@ def emv_comparison(step: Step) -> None:
     reads=("emv_cells", "emv_parameters"),
     settings=("emv",),
     tables={
-        "emv_portfolios": "Each portfolio's σ_E: its own, or the book's if it has too few defaults.",
+        "emv_portfolios": "Each portfolio's σ_E: its own, or the book's if it is too thin.",
         "emv_portfolio_correlations": "The correlation of portfolios' yearly exogenous components.",
     },
 )

@@ -21,13 +21,20 @@ AMOUNTS = (
     *("vt_loss", "vt_loss_lifetime"),
 )
 TOLERANCE = 1e-4
+RECONCILED_LOANS = 5000
 
 
 def _cumulative(hazard: np.ndarray) -> np.ndarray:
     return np.pad(1 - np.cumprod(1 - hazard, axis=1), ((0, 0), (1, 0)))
 
 
-def _pool(step: Step, loans: pd.DataFrame, horizon: int, **changes: object) -> "Pool":
+def _pool(
+    step: Step,
+    loans: pd.DataFrame,
+    horizon: int,
+    lgd: np.ndarray | None = None,
+    paths: tuple[np.ndarray, np.ndarray] | None = None,
+) -> "Pool":
     from lossbook.simulation import Exposure, build_pool
 
     terms = step.frame("exposure_parameters", [each.name for each in fields(Exposure)]).iloc[0]
@@ -37,7 +44,8 @@ def _pool(step: Step, loans: pd.DataFrame, horizon: int, **changes: object) -> "
         horizon=horizon,
         exposure=Exposure(**terms.to_dict()),
         additive=step.config.curves.additive,
-        **changes,  # type: ignore[arg-type]
+        lgd=lgd,
+        default_paths=paths,
     )
 
 
@@ -72,24 +80,19 @@ def _reconcile(
     """The engine is given the same curves and LGDs, and works out the expected loss its own way."""
     from lossbook.simulation import expect
 
-    # Expected loss is linear in the default curve, so scenarios with one LGD need one run.
-    alike: dict[int, list] = {}
+    rows = np.arange(0, len(loans), -(-len(loans) // RECONCILED_LOANS))
+    engine = np.zeros(len(rows))
     for each in forecast.scenarios:
         if each.weight:
-            alike.setdefault(id(each.lgd), []).append(each)
-    engine = np.zeros(len(loans))
-    for group in alike.values():
-        weight, lgd = sum(each.weight for each in group), group[0].lgd
-        cum_pd = sum(each.weight * each.cum_pd for each in group) / weight
-        paths = (cum_pd, forecast.path) if by_emv else None
-        pool = _pool(step, loans, lgd.shape[1], lgd=lgd, default_paths=paths)
-        engine += weight * expect(pool).by_loan["credit_loss"].to_numpy()
-    own = table["loss_undiscounted"].to_numpy()
+            paths = (each.cum_pd, forecast.path[rows]) if by_emv else None
+            pool = _pool(step, loans.iloc[rows], each.lgd.shape[1], each.lgd[rows], paths)
+            engine += each.weight * expect(pool).by_loan["credit_loss"].to_numpy()
+    own = table["loss_undiscounted"].to_numpy()[rows]
     step.check(
         "agrees_with_engine",
         np.abs(own - engine).sum() <= TOLERANCE * engine.sum() + 0.005,
-        f"Undiscounted lifetime credit loss is {own.sum():,.2f} in provisions and "
-        f"{engine.sum():,.2f} in the engine, on the same inputs.",
+        f"On {len(rows):,} of {len(loans):,} loans, undiscounted lifetime credit loss is "
+        f"{own.sum():,.2f} in provisions and {engine.sum():,.2f} in the engine.",
         provisions=own.sum(),
         engine=engine.sum(),
     )

@@ -37,7 +37,7 @@ def log_likelihood(rate: Floats, at_risk: Floats, events: Floats) -> float:
 
 @dataclass
 class Regression:
-    """Coefficients are the intercept, then each factor's levels. They lie in the span of `basis`."""
+    """Coefficients are the intercept, then each factor's levels, in the span of `basis`."""
 
     codes: Sequence[Ints]
     sizes: Sequence[int]

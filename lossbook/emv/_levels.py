@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lossbook.emv._glm import collapse
 from lossbook.emv._links import Floats, Ints
 from lossbook.errors import InputError
 
@@ -90,7 +91,8 @@ def _values(frame: pd.DataFrame, letter: str) -> Ints:
     if letter in "ev":
         if numeric:
             raise InputError(f"The cells' {column.name} must be dates.")
-        return month_number(pd.to_datetime(column, cache=False))
+        position, dates = pd.factorize(column)
+        return month_number(pd.to_datetime(dates))[position]
     if not numeric or (column.dtype.kind == "f" and (column % 1 != 0).any()):
         raise InputError(f"The cells' {column.name} must be whole numbers.")
     if letter in "ab" and column.min() < MISSING:
@@ -109,8 +111,8 @@ def group_cells(frame: pd.DataFrame, components: str, least: float) -> Cells:
         raise InputError("In every cell, events must be from 0 to at_risk.")
     if not 0 < events.sum() < at_risk.sum():
         raise InputError("The cells need some rows with an event and some without.")
-    kept = at_risk > 0
-    frame, at_risk, events = frame.loc[kept, needed], at_risk[kept], events[kept]
+    if not (kept := at_risk > 0).all():
+        frame, at_risk, events = frame[kept], at_risk[kept], events[kept]
 
     codes, levels = {}, {}
     for letter in components:
@@ -123,7 +125,8 @@ def group_cells(frame: pd.DataFrame, components: str, least: float) -> Cells:
             own = [MISSING] if expected[0] >= least else []
             seen, expected = seen[1:], expected[1:]
         first = np.array(own + _merge(seen, expected, 0 if letter == "e" else least))
-        codes[letter] = code = level_of(first, values, banded)
+        every = np.arange(values.min(), values.max() + 1)
+        codes[letter] = code = level_of(first, every, banded)[values - every[0]]
         rows = np.asarray(np.bincount(code, at_risk), float)
         labels = [
             month_label(value) if letter in "ev" else "missing" if value == MISSING else str(value)
@@ -133,4 +136,5 @@ def group_cells(frame: pd.DataFrame, components: str, least: float) -> Cells:
         levels[letter] = Levels(
             first, labels, centre, rows, np.asarray(np.bincount(code, events), float)
         )
-    return Cells(codes, levels, at_risk, events)
+    merged, (at_risk, events) = collapse(list(codes.values()), at_risk, events)
+    return Cells(dict(zip(codes, merged, strict=True)), levels, at_risk, events)

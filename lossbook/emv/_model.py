@@ -99,10 +99,25 @@ class EmvFit:
                 "another, as age does the month when all loans share a vintage. Leave one out."
             )
         self._regression = replace(raw, events=self._corrected(raw, "".join(self._levels)))
-        start = np.zeros(1 + sum(sizes))
-        start[0] = self._link.scale(self._rate)
-        self._beta = self._regression.fit(start, tolerance=tolerance)
+        self._beta = self._regression.fit(self._start(), tolerance=tolerance)
         self._fitted = self._link.rate(raw.predictor(self._beta))
+
+    def _start(self) -> Floats:
+        """Each component's effects as if it were alone."""
+        overall, parts = self._link.scale(self._rate), []
+        for letter, levels in self._levels.items():
+            prior = 0.5 / min(self._rate, 1 - self._rate)
+            alone = self._link.scale(
+                (levels.events + prior * self._rate) / (levels.at_risk + prior)
+            )
+            # Month, age and vintage overlap, and would each claim the same effect.
+            parts.append((alone - overall) * (letter != "v"))
+        means = [
+            each.weight @ part for each, part in zip(self._levels.values(), parts, strict=True)
+        ]
+        centred = [part - mean for part, mean in zip(parts, means, strict=True)]
+        basis = self._regression.basis
+        return basis @ (basis.T @ np.concatenate([[overall + sum(means)], *centred]))
 
     def _basis(self, equal_months: bool) -> Floats:
         """Spans the coefficients whose components have mean zero and meet the trend constraint."""

@@ -15,6 +15,11 @@ from lossbook.errors import InputError, Skipped
 RESERVED = ("scenario", "weight", "month", "as_of", "vehicle_value_fall")
 
 
+def _interpolated(series: pd.DataFrame) -> pd.DataFrame:
+    months = np.arange(series.index.min(), series.index.max() + 1)
+    return series.reindex(months).interpolate(limit_area="inside")
+
+
 @dataclass(frozen=True)
 class Scenario:
     """`series` holds the months after the as-of month, indexed by month number."""
@@ -25,9 +30,7 @@ class Scenario:
     series: pd.DataFrame
 
     def joined(self, history: pd.DataFrame) -> pd.DataFrame:
-        both = pd.concat([history, self.series])
-        months = np.arange(both.index.min(), both.index.max() + 1)
-        return both.reindex(months).interpolate(limit_area="inside")
+        return _interpolated(pd.concat([history, self.series]))
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ def read_scenarios(text: pd.DataFrame, as_of: int, source: str) -> list[Scenario
             raise InputError(f"{where}: {', '.join(blank)} has no values.")
         weight = _constant(rows, "weight", 0, where)
         fall = _constant(rows, "vehicle_value_fall", -1, where)
-        series = rows[rows["month"] > as_of].set_index("month")[names].sort_index()
+        series = _interpolated(rows.set_index("month")[names]).loc[as_of + 1 :]
         scenarios.append(Scenario(str(name), weight, fall, series))
     if abs((total := sum(scenario.weight for scenario in scenarios)) - 1) > 1e-6:
         raise InputError(f"{source}: the scenarios' weights add up to {total:g}, not 1.")

@@ -34,8 +34,8 @@ def _ratio(new: pd.Series, old: pd.Series) -> np.ndarray:
 def movement(before: pd.DataFrame, now: pd.DataFrame, exits: pd.Series) -> pd.DataFrame:
     """Pence of `ecl` by cause and stage, with `vt_loss` by cause. Opening plus causes is closing.
 
-    `before` and `now` are loan-level provisions, and `exits` the last status by loan_id. A loan that
-    changes stage carries its opening provision across (`transfers`) and is then remeasured
+    `before` and `now` are loan-level provisions, and `exits` the last status by loan_id. A loan
+    that changes stage carries its opening provision across (`transfers`) and is then remeasured
     (`stage_change`). For one that does not, the neutral-economy provision is scaled by the change
     in balance and then in LGD; the rest of its change is `pd`.
     """

@@ -3,42 +3,67 @@
 -- A re-default is not counted, as its loss is part of the first default's LGD.
 WITH observed AS (
     SELECT
-        loan_id, month, age, at_risk, event, status, arrears, opening_arrears, opening_state,
+        loan_id,
+        month,
+        age,
         opening_behaviour_score::DOUBLE AS score,
-        coalesce(event = 'default', false) AS defaulted
+        CASE
+            WHEN NOT at_risk THEN CASE WHEN status = 'written_off' THEN 4 ELSE 3 END
+            WHEN event = 'default' THEN 1
+            WHEN event = 'vt' THEN 2
+            ELSE 0
+        END::TINYINT AS outcome,  -- 0 none, 1 default, 2 VT; already in default: 3 none, 4 write-off
+        at_risk AND arrears > opening_arrears AS rolled
     FROM loan_months
     WHERE (at_risk OR opening_state = 'default')
-        AND month IN (SELECT month FROM calibration_months)
         AND NOT (late_entry AND months_on_tape <= $skip_months)
+),
+-- One plain count over the panel is several times as fast as eight filtered ones.
+counted AS (
+    SELECT
+        month,
+        CASE
+            WHEN age <= 6 THEN age
+            WHEN age <= 24 THEN age - (age - 1) % 3
+            ELSE age - (age - 1) % 6
+        END::INT AS age_band,
+        (year(month) * 12 + month(month) - 1 - age)::INT // 6 AS half_year,
+        application_band,
+        CASE
+            WHEN score IS NULL THEN -1
+            WHEN score < $edges[4] THEN CASE
+                WHEN score >= $edges[3] THEN 3
+                WHEN score >= $edges[2] THEN 2
+                ELSE (score >= $edges[1])::INT
+            END
+            WHEN score < $edges[5] THEN 4
+            WHEN score < $edges[6] THEN 5
+            ELSE 6 + (score >= $edges[7])::INT
+        END AS behaviour_band,
+        portfolio,
+        outcome,
+        rolled,
+        count(*) AS loans
+    FROM observed
+    JOIN emv_loans USING (loan_id)
+    GROUP BY ALL
 )
 SELECT
     month,
-    CASE
-        WHEN age <= 6 THEN age
-        WHEN age <= 24 THEN age - (age - 1) % 3
-        ELSE age - (age - 1) % 6
-    END::INT AS age,
-    make_date(
-        (year(month) * 12 + month(month) - 1 - age) // 12,
-        (year(month) * 12 + month(month) - 1 - age) % 12 // 6 * 6 + 1,
-        1
-    ) AS vintage,
+    age_band AS age,
+    make_date(half_year // 2, half_year % 2 * 6 + 1, 1) AS vintage,
     application_band,
-    coalesce(
-        (score >= $edges[1])::INT + (score >= $edges[2])::INT + (score >= $edges[3])::INT
-        + (score >= $edges[4])::INT + (score >= $edges[5])::INT + (score >= $edges[6])::INT
-        + (score >= $edges[7])::INT, -1
-    ) AS behaviour_band,
+    behaviour_band,
     portfolio,
-    count(*) FILTER (at_risk) AS default_at_risk,
-    count(*) FILTER (at_risk AND defaulted) AS default_events,
-    count(*) FILTER (at_risk AND arrears + opening_arrears IS NOT NULL) AS roll_at_risk,
-    count(*) FILTER (at_risk AND arrears > opening_arrears) AS roll_events,
-    count(*) FILTER (opening_state = 'default') AS write_off_at_risk,
-    count(*) FILTER (opening_state = 'default' AND status = 'written_off') AS write_off_events,
-    count(*) FILTER (at_risk AND NOT defaulted) AS vt_at_risk,
-    count(*) FILTER (at_risk AND event = 'vt') AS vt_events
-FROM observed
-JOIN emv_loans USING (loan_id)
+    sum(loans * (outcome <= 2)::INT)::BIGINT AS default_at_risk,
+    sum(loans * (outcome = 1)::INT)::BIGINT AS default_events,
+    sum(loans * (outcome <= 2 AND rolled IS NOT NULL)::INT)::BIGINT AS roll_at_risk,
+    sum(loans * (rolled IS TRUE)::INT)::BIGINT AS roll_events,
+    sum(loans * (outcome >= 3)::INT)::BIGINT AS write_off_at_risk,
+    sum(loans * (outcome = 4)::INT)::BIGINT AS write_off_events,
+    sum(loans * (outcome IN (0, 2))::INT)::BIGINT AS vt_at_risk,
+    sum(loans * (outcome = 2)::INT)::BIGINT AS vt_events
+FROM counted
+WHERE month IN (SELECT month FROM calibration_months)
 GROUP BY ALL
 ORDER BY ALL

@@ -129,6 +129,11 @@ def test_without_scenarios_the_cycle_reverts_at_its_own_pace():
     np.testing.assert_allclose(outlook.variance[[0, 59]] / fitted.sigma**2, [0.36, 1], atol=0.06)
 
 
+def test_a_sparse_scenario_serves_the_months_between_its_rows():
+    [scenario] = scenarios(HEAD + "a,1,2025-06,4\na,1,2026-06,16\n")
+    assert scenario.series["unemployment"].tolist() == [11, 12, 13, 14, 15, 16]
+
+
 def test_a_forecast_made_later_is_not_used():
     text = "as_of," + HEAD + "2025-06,a,1,2026-01,4\n2025-11,a,1,2026-01,5\n2026-01,a,1,2026-02,6\n"
     assert scenarios(text)[0].series["unemployment"].tolist() == [5]

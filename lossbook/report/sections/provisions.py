@@ -1,0 +1,224 @@
+"""IFRS 9 provisions, their movement, and capital."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from lossbook.report.sections import (
+    Block,
+    Figure,
+    Figures,
+    Paragraph,
+    Results,
+    Section,
+    Table,
+    charts,
+    part,
+    show,
+)
+
+TITLE = "Provisions and capital"
+ORDER = 20
+
+REASONS = {
+    "performing": "Stage 1: performing",
+    "pd_rise": "Stage 2: PD has risen",
+    "past_due": "Stage 2: past due",
+    "default": "Stage 3: in default",
+}
+CAUSES = {
+    "opening": "Opening",
+    "new_loans": "New loans",
+    "repaid": "Repaid",
+    "terminated": "Terminated (VT)",
+    "written_off": "Written off",
+    "removed": "Sold or left the tape",
+    "transfers": "Transfers between stages",
+    "stage_change": "Remeasured on transfer",
+    "balance": "Change in balances",
+    "lgd": "Change in LGD",
+    "pd": "Change in PD, and ageing",
+    "economy": "Economic outlook",
+    "closing": "Closing",
+}
+LAWS = {"vasicek": "Vasicek", "log_log_normal": "Log-log-normal"}
+BASES = {
+    "ttc": "Through the cycle",
+    "pit": "Point in time",
+    "ttc_low": "Through the cycle, σ_E at its lower limit",
+    "ttc_high": "Through the cycle, σ_E at its upper limit",
+}
+
+
+def _with_total(frame: pd.DataFrame, label: str, columns: list[str]) -> pd.DataFrame:
+    total = pd.DataFrame([{label: "Total", **frame[columns].sum()}])
+    return pd.concat([frame, total], ignore_index=True)
+
+
+def build(results: Results) -> Section:
+    stages = results.frame("provision_stages")
+    ecl, capital = results.summary["ecl"], results.summary.get("capital", {})
+    source = "the EMV model" if ecl["pd_source"] == "emv" else "the default curves"
+    level = show(100 * capital.get("level", 0.999), "text")
+    figures = [
+        Figure(
+            "Credit provision",
+            ecl["total"],
+            "money",
+            f"{show(ecl['coverage'], 'percent')} of balances",
+        ),
+        Figure("VT loss", ecl["vt"], "money", "in addition"),
+        Figure("Economic capital", capital.get("economic"), "money", f"one year, {level}%"),
+        Figure("Basel IRB capital", capital.get("irb"), "money", "for comparison"),
+    ]
+    return Section(
+        TITLE,
+        [
+            Paragraph(
+                "The IFRS 9 provision is 12 months of expected credit loss in stage 1 and the "
+                "lifetime's in stages 2 and 3, discounted at each loan's rate. PDs come from "
+                f"{source}. Loss on voluntary terminations (VT) is not a credit loss, so is "
+                "shown apart."
+            ),
+            Figures(figures),
+            *_stages(results, stages, ecl),
+            *part("Movement", _movement, results),
+            *part("Capital", _capital, results),
+            *part("Capital by portfolio", _portfolios, results),
+        ],
+    )
+
+
+def _stages(results: Results, stages: pd.DataFrame, ecl: dict) -> Iterator[Block]:
+    stages = stages.set_index("reason").reindex(REASONS).dropna(subset="stage").reset_index()
+    stages["name"] = stages["reason"].map(REASONS)
+    scenarios = results.frame("provision_scenarios")
+    yield charts.bars(
+        "Provision by stage",
+        stages,
+        x="name",
+        y="ecl",
+        x_label="",
+        y_label="Expected credit loss",
+        y_format="short",
+        horizontal=True,
+        wide=len(scenarios) == 1,
+        read="A loan's provision jumps when it moves to stage 2, so a few loans can hold much of it.",
+    )
+    if len(scenarios) > 1:
+        weights = scenarios["weight"].map(lambda weight: show(weight, "percent:0"))
+        yield charts.bars(
+            "Provision by macro scenario",
+            scenarios.assign(name=scenarios["scenario"] + " (" + weights + ")"),
+            x="name",
+            y="ecl",
+            x_label="",
+            y_label="Expected credit loss",
+            y_format="short",
+            horizontal=True,
+            levels={"Weighted": ecl["total"]},
+            read="The provision if that scenario had all the weight, with each loan's stage "
+            "unchanged. Its actual weight is in brackets.",
+        )
+    table = _with_total(stages, "name", ["loans", "balance", "ecl", "ecl_lifetime", "vt_loss"])
+    table.loc[len(table) - 1, "coverage"] = ecl["coverage"]
+    columns = {
+        "loans": ("Loans", "count"),
+        "balance": ("Balance", "money"),
+        "ecl": ("Provision", "money"),
+        "coverage": ("Coverage", "percent"),
+        "ecl_lifetime": ("Lifetime ECL", "money"),
+        "vt_loss": ("VT loss", "money"),
+    }
+    note = "VT loss is over the same horizon as the loan's provision."
+    yield Table("Provision by stage", table, {"name": "Stage", **columns}, note, total=True)
+    if len(scenarios) > 1:
+        columns = {
+            "weight": ("Weight", "percent:0"),
+            "defaults_12m": ("Defaults in 12 months", "count"),
+            "defaults_lifetime": ("Over life", "count"),
+            "ecl": ("Provision", "money"),
+            "vt_loss": ("VT loss", "money"),
+        }
+        yield Table(
+            "Provision by macro scenario",
+            scenarios,
+            {"scenario": "Scenario", **columns},
+            folded=True,
+        )
+
+
+def _movement(results: Results) -> Iterator[Block]:
+    table = results.frame("provision_movement")
+    table["name"], since = table["cause"].map(CAUSES), show(table["since"].iloc[0], "month")
+    drawn = table[(table["ecl"] != 0) | table["cause"].isin(["opening", "closing"])]
+    yield charts.waterfall(
+        f"Movement in the provision since {since}",
+        dict(zip(drawn["name"], drawn["ecl"], strict=True)),
+        totals=("Opening", "Closing"),
+        label="Expected credit loss",
+        wide=True,
+        read="Each bar starts where the one above ends. A write-off uses the provision up; the "
+        "other causes are charged or credited to profit.",
+    )
+    columns = {f"stage_{number}": (f"Stage {number}", "money:2") for number in (1, 2, 3)}
+    columns |= {"ecl": ("Provision", "money:2"), "vt_loss": ("VT loss", "money:2")}
+    yield Table(
+        f"Movement since {since}, by stage", table, {"name": "Cause", **columns}, total=True
+    )
+
+
+def _capital(results: Results) -> Iterator[Block]:
+    economic, irb = results.frame("capital_economic"), results.frame("capital_irb")
+    yield Table(
+        "Economic capital: one year's credit loss on performing loans",
+        economic.assign(method=economic["method"].map(LAWS), basis=economic["basis"].map(BASES)),
+        {
+            "method": "Loss law",
+            "basis": "Basis",
+            "correlation": ("One-year correlation", "percent"),
+            "expected_loss": ("Expected loss", "money"),
+            "quantile": (f"{show(100 * economic['level'].iloc[0])}% loss", "money"),
+            "capital": ("Capital", "money"),
+        },
+        "The first row is the headline. Point in time takes the macro forecast as certain. Exposure "
+        "is today's balance, LGD is not stressed, and the book is taken as very large. A "
+        "correlation measured on a few years can miss a severe recession, which is one reason why "
+        "Basel's figure is usually higher.",
+    )
+    names = irb["loans"].map({"performing": "Performing", "in_default": "In default"})
+    yield Table(
+        "Basel IRB capital, as other retail exposures",
+        _with_total(irb.assign(loans=names), "loans", ["exposure", "rwa", "capital"]),
+        {
+            "loans": "Loans",
+            "exposure": ("Exposure", "money"),
+            "pd": ("PD", "percent"),
+            "lgd": ("Downturn LGD", "percent:1"),
+            "risk_weight": ("Risk weight", "percent:1"),
+            "rwa": ("Risk-weighted assets", "money"),
+            "capital": ("Capital", "money"),
+        },
+        f"LGD includes a downturn factor of {show(irb['downturn_factor'].iloc[0], 'times')} and a "
+        f"margin of conservatism of {show(irb['margin'].iloc[0], 'times')}.",
+        total=True,
+    )
+
+
+def _portfolios(results: Results) -> Iterator[Block]:
+    columns = {
+        "balance": ("Balance", "money"),
+        "standalone": ("Capital alone", "money"),
+        "contribution": ("Share of the whole's", "money"),
+        "diversification": ("Diversification benefit", "money"),
+        "normal_contribution": ("Share, normal approximation", "money"),
+    }
+    yield Table(
+        "Capital alone and together",
+        _with_total(results.frame("capital_portfolios"), "portfolio", list(columns)),
+        {"portfolio": "Portfolio", **columns},
+        "Each portfolio has its own cycle here, so the total is near the headline but not equal "
+        "to it. Shares are simulated. The last column treats loss as normal, and so misses its "
+        "long tail.",
+        total=True,
+    )
