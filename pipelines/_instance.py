@@ -1,7 +1,11 @@
 """The Dagster instance that the command line and the UI share."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lossbook._files import write_atomically
 from lossbook.config import Config
@@ -39,13 +43,40 @@ def dagster_home(store: Store, config: Config) -> Path:
     return home
 
 
-def open_instance(store: Store, config: Config) -> "dg.DagsterInstance":
+@contextmanager
+def open_instance(store: Store, config: Config) -> Iterator["dg.DagsterInstance"]:
     import dagster as dg
 
-    # Two first runs must not both create the tables.
-    with store.lock("dagster"):
-        instance = dg.DagsterInstance.from_config(str(dagster_home(store, config)))
-        instance.get_runs_count()
-        instance.all_asset_keys()
-        instance.all_instigator_state()
-    return instance
+    # It warns of each check that had nothing to check, which the report lists anyway.
+    logging.getLogger("dagster._core.execution.plan.active").setLevel(logging.ERROR)
+    with ExitStack() as stack:
+        with store.lock("dagster"):  # Two first runs must not both create the tables.
+            home = str(dagster_home(store, config))
+            instance = stack.enter_context(dg.DagsterInstance.from_config(home))
+            instance.get_runs_count()
+            instance.all_asset_keys()
+            instance.all_instigator_state()
+        if type(instance.event_log_storage).__name__ == "SqliteEventLogStorage":
+            _keep_connections(instance.event_log_storage, stack)
+        yield instance
+
+
+def _keep_connections(events: Any, stack: ExitStack) -> None:
+    """Dagster opens its SQLite files anew for every event, which can take longer than the models.
+
+    This reaches into the storage class, one more reason why Dagster is held to a minor release.
+    """
+    import sqlalchemy
+
+    first_connect = events._connect
+
+    @cache
+    def engine(shard: str) -> sqlalchemy.Engine:
+        with first_connect(shard) as connection:  # This creates the tables.
+            made = sqlalchemy.create_engine(connection.engine.url, connect_args={"timeout": 60})
+        # Sound after a kill. A power cut can lose the last events, but no result is kept here.
+        sqlalchemy.event.listen(made, "connect", lambda db, _: db.execute("PRAGMA synchronous = 1"))
+        stack.callback(made.dispose)
+        return made
+
+    events._connect = lambda shard: engine(shard).begin()

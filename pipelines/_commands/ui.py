@@ -23,6 +23,7 @@ def command(
 ) -> None:
     """Start the Dagster UI and daemon, for this machine only."""
     from lossbook._warehouse import refresh_warehouse
+    from lossbook.assets._dagster import CASE
     from lossbook.errors import InputError
     from lossbook.pipelines._instance import dagster_home, open_instance
     from lossbook.pipelines._project import Project
@@ -41,7 +42,8 @@ def command(
     if tape or config:
         project.remember(project.tape_months(settings))
     refresh_warehouse(store)
-    open_instance(store, settings).dispose()
+    with open_instance(store, settings) as instance:
+        instance.add_dynamic_partitions(CASE, list(settings.cases))
     home = str(dagster_home(store, settings))
     environment = {
         k: v for k, v in os.environ.items() if k not in ("LOSSBOOK_TAPE", "LOSSBOOK_CONFIG")
