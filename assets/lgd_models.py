@@ -181,40 +181,19 @@ def _context(step: Step) -> dict[str, Any]:
     summary=("lgd",),
 )
 def lgd_models(step: Step) -> None:
-    from lossbook.lgd import MeanLgd, load_model
-    from lossbook.lgd._league import SAMPLES, choose, compare, contenders
-    from lossbook.lgd._projection import follows_vehicle_values
+    from lossbook.lgd import MeanLgd
 
     settings, (defaults, drivers) = step.config.lgd, modelling_frame(step)
-    mature, models = defaults[defaults["mature"]], {}
+    mature = defaults[defaults["mature"]]
+    models: dict[str, LgdModel] = {}
     if len(mature) >= settings.min_defaults:
-        tests = {sample: mature[sample].to_numpy() for sample in SAMPLES}
-        scores = compare(mature, drivers, tests, settings, *OUTCOME)
-        name, reason = (
-            (settings.champion, "It is pinned in the config.")
-            if settings.champion
-            else choose(scores)
-        )
-        models = {n: _fit(model, mature) for n, model in contenders(drivers, settings).items()}
-        step.write("lgd_scores", scores)
-        trees = [t.table().assign(tree=n) for n, t in models["cure_trees"]._parts.items()]  # type: ignore[union-attr]
-        step.write("lgd_trees", pd.concat(trees, ignore_index=True))
-        worst = scores.loc[scores["model"] == name, "r_squared"].min()
-        step.check(
-            "champion_beats_mean",
-            not worst < 0,
-            f"On its worse sample, the LGD champion has an R² of {worst:.3f} against the mean.",
-            r_squared=worst,
-        )
-        if "out_of_time" not in set(scores["sample"]):
-            step.note("fallback", "Defaults span too few months to compare LGD models out of time.")
+        models, name, reason = _contest(step, mature, drivers)
     else:
-        name, reason = (
-            "mean",
-            (
-                f"Models need {settings.min_defaults} defaults that are {settings.maturity_months} "
-                f"months old ([lgd] min_defaults), and the tape has {len(mature)}."
-            ),
+        name = "mean"
+        reason = (
+            f"Other models need {settings.min_defaults} defaults at least "
+            f"{settings.maturity_months} months old ([lgd] min_defaults), and the tape has "
+            f"{len(mature)}."
         )
         step.note("fallback", f"LGD is the mean for every loan. {reason}")
         step.omit("lgd_scores", reason)
@@ -222,31 +201,67 @@ def lgd_models(step: Step) -> None:
         step.check("champion_beats_mean", True, "The champion is the mean.")
     # The mean needs no mature sample, so it is the one in the summary.
     models["mean"] = _fit(MeanLgd(), defaults)
-    champion, context = models[name], _context(step)
-    for note in champion.notes:
+    _store(step, models, name, reason, defaults)
+    for note in models[name].notes:
         step.note("fallback", f"LGD model {name}: {note}")
-    if "ltv" in champion._used():
+    if "ltv" in models[name]._used():
         depreciation, source, index = step.frame("lgd_valuation").iloc[0]
         step.note(
             "assumption",
             f"For loan-to-value, vehicles lose {depreciation:.1%} a year ({source})"
             + ("." if pd.isna(index) else f" and follow {index}, level after the as-of month."),
         )
-    weight = defaults["exposure"].to_numpy()
+    step.summary("lgd.champion", name, "lgd_models.champion")
+
+
+def _contest(
+    step: Step, mature: pd.DataFrame, drivers: list[str]
+) -> tuple[dict[str, "LgdModel"], str, str]:
+    """Every model fitted on all mature defaults, the champion's name, and the reason."""
+    from lossbook.lgd import Chaid
+    from lossbook.lgd._league import SAMPLES, choose, compare, contenders
+
+    settings = step.config.lgd
+    tests = {sample: mature[sample].to_numpy() for sample in SAMPLES}
+    scores = compare(mature, drivers, tests, settings, *OUTCOME)
+    step.write("lgd_scores", scores)
+    if "out_of_time" not in set(scores["sample"]):
+        step.note("fallback", "Defaults span too few months to compare LGD models out of time.")
+    name, reason = choose(scores)
+    if settings.champion:
+        name, reason = settings.champion, f"The config pins it. The league would pick {name}."
+    worst = scores.loc[scores["model"] == name, "r_squared"].min()
+    step.check(
+        "champion_beats_mean",
+        not worst < 0,
+        f"On its worse sample, the LGD champion has an R² of {worst:.3f} against the mean.",
+        r_squared=worst,
+    )
+    models = {key: _fit(model, mature) for key, model in contenders(drivers, settings).items()}
+    parts = models["cure_trees"]._parts.items()
+    trees = [tree.table().assign(tree=key) for key, tree in parts if isinstance(tree, Chaid)]
+    step.write("lgd_trees", pd.concat(trees, ignore_index=True))
+    return models, name, reason
+
+
+def _store(
+    step: Step, models: dict[str, "LgdModel"], name: str, reason: str, defaults: pd.DataFrame
+) -> None:
+    from lossbook.lgd import load_model
+    from lossbook.lgd._projection import follows_vehicle_values
+
+    context, weight = _context(step), defaults["exposure"].to_numpy()
+    follows = follows_vehicle_values(models[name], defaults, weight, context["sale_share"])
+    chosen = {"champion": True, "reason": reason, "follows_vehicle_values": follows, **context}
     rows = [
-        {"model": key, "champion": key == name, "reason": reason if key == name else None}
-        | {"notes": " ".join(model.notes), "json": model.to_json(), **context}
-        | {
-            "follows_vehicle_values": follows_vehicle_values(
-                model, defaults, weight, context["sale_share"]
-            )
-        }
+        {"model": key, "notes": " ".join(model.notes), "json": model.to_json()}
+        | (chosen if key == name else {"champion": False})
         for key, model in models.items()
     ]
-    step.write("lgd_models", pd.DataFrame(rows).astype({"price_index": "string"}))
+    kinds = {"price_index": "string", "follows_vehicle_values": "boolean"}
+    step.write("lgd_models", pd.DataFrame(rows).astype(kinds))
     terms = [model.table().assign(model=key) for key, model in models.items()]
     step.write("lgd_terms", pd.concat(terms, ignore_index=True))
     stored = load_model(step.frame("lgd_models").query("champion")["json"].iloc[0])
-    gap = np.abs(stored.predict(defaults) - champion.predict(defaults)).max()
+    gap = np.abs(stored.predict(defaults) - models[name].predict(defaults)).max()
     step.check("stored_champion_scores_alike", gap < 1e-12, f"Scores differ by at most {gap:.1g}.")
-    step.summary("lgd.champion", name, "lgd_models.champion")

@@ -6,7 +6,9 @@ take less time in all than importing statsmodels, against which it is tested.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from lossbook.lgd._binning import MISSING, Binning, column, is_continuous, numbers
+from lossbook.lgd._binning import Binning
+from lossbook.lgd._terms import Candidate, Slope, Steps
 
 Floats = NDArray[np.float64]
 
-# A category, or the missing value, needs this many rows to have an effect of its own.
-MIN_LEVEL = 20
 ROWS_PER_COEFFICIENT = 10
 # A normal prior with a standard deviation of 5 log-odds keeps a one-class category finite.
 RIDGE = 1 / 25
@@ -28,115 +29,6 @@ MAX_ITERATIONS = 50
 
 class FitFailure(Exception):
     """The equation cannot be trusted. The message says why."""
-
-
-@dataclass
-class Slope:
-    """coefficient × (x − centre), where x is held within the fitted range and may be logged."""
-
-    driver: str
-    log: bool
-    low: float
-    high: float
-    centre: float = 0.0
-    coefficient: float = 0.0
-    missing: float = 0.0
-    p_value: float = 1.0
-
-    def centred(self, frame: pd.DataFrame) -> Floats:
-        x = np.clip(numbers(column(frame, self.driver)), self.low, self.high)
-        return (np.log(x) if self.log else x) - self.centre
-
-    def effect(self, frame: pd.DataFrame) -> Floats:
-        effect = self.coefficient * self.centred(frame)
-        effect[np.isnan(effect)] = self.missing
-        return effect
-
-    def rows(self) -> list[tuple[str, float]]:
-        name = f"ln({self.driver})" if self.log else self.driver
-        slope = (
-            f"{name} {'−' if self.centre >= 0 else '+'} {abs(self.centre):.5g}",
-            self.coefficient,
-        )
-        return [slope] + [(f"{self.driver}: {MISSING}", self.missing)] * (self.missing != 0)
-
-
-@dataclass
-class Steps:
-    """An effect for each bin. Effects average 0, which is what an unseen value gets."""
-
-    binning: Binning
-    effects: list[float]
-    p_value: float = 1.0
-
-    @property
-    def driver(self) -> str:
-        return self.binning.driver
-
-    def effect(self, frame: pd.DataFrame) -> Floats:
-        return np.array([*self.effects, 0.0])[self.binning.codes(frame)]
-
-    def rows(self) -> list[tuple[str, float]]:
-        bins: dict[float, list[int]] = {}
-        for i, effect in enumerate(self.effects):
-            if effect:
-                bins.setdefault(effect, []).append(i)
-        return [(f"{self.driver}: {self.binning.describe(held)}", e) for e, held in bins.items()]
-
-
-@dataclass
-class Candidate:
-    """A term with its columns of the design. `basis` maps their coefficients to the term's."""
-
-    term: Slope | Steps
-    design: Floats
-    basis: Floats
-
-    def fitted(self, beta: Floats, p_value: float) -> Slope | Steps:
-        values = (self.basis @ beta).tolist()
-        if isinstance(self.term, Steps):
-            return Steps(self.term.binning, values, p_value)
-        found = {"coefficient": values[0], "missing": values[1], "p_value": p_value}
-        return Slope(**(asdict(self.term) | found))
-
-
-def _slope(frame: pd.DataFrame, name: str) -> Candidate | None:
-    x = numbers(frame[name])
-    known = x[np.isfinite(x)]
-    if len(known) < MIN_LEVEL:
-        return None
-    low, high = np.quantile(known, [0.005, 0.995]).tolist()
-    if low == high:
-        return None
-    # Amounts and ratios act in proportion. Loan-to-value must also respond to a stress that takes
-    # it past anything seen.
-    log = low > 0 and (name == "ltv" or high > 20 * low)
-    term = Slope(name, log, low, high * 2 if name == "ltv" else high)
-    x = term.centred(frame)
-    term.centre, spread, absent = float(np.nanmean(x)), np.nanstd(x), np.isnan(x)
-    design = [np.where(absent, 0, (x - term.centre) / spread)]
-    if absent.sum() >= MIN_LEVEL:
-        design.append(absent.astype(float))
-    return Candidate(term, np.array(design), np.diag([1 / spread, 1])[:, : len(design)])
-
-
-def _steps(frame: pd.DataFrame, name: str) -> Candidate | None:
-    binning = Binning.fit(frame[name])
-    codes = binning.codes(frame)
-    counts = np.bincount(codes, minlength=binning.size + 1)
-    common = np.flatnonzero(counts >= MIN_LEVEL)
-    if len(common) < 2:
-        return None
-    basis = np.zeros((len(counts), len(common)))
-    basis[common] = np.eye(len(common)) - counts[common] / counts[common].sum()
-    basis = np.delete(basis, counts[common].argmax(), axis=1)
-    return Candidate(Steps(binning, []), basis.T[:, codes], basis)
-
-
-def candidates(frame: pd.DataFrame, drivers: Sequence[str]) -> list[Candidate]:
-    """The drivers that vary, as terms."""
-    found = [(_slope if is_continuous(column(frame, d)) else _steps)(frame, d) for d in drivers]
-    return [candidate for candidate in found if candidate]
 
 
 def _solve(x: Floats, y: Floats, w: Floats, logistic: bool) -> "Estimate":
@@ -170,29 +62,45 @@ class Estimate:
     bread: Floats
     meat: Floats
 
-    def p_value(self, at: NDArray[np.bool_]) -> float:
-        """The Wald test that these coefficients are all 0."""
-        covariance = self.bread[at] @ self.meat @ self.bread[:, at]
-        statistic = self.beta[at] @ np.linalg.lstsq(covariance, self.beta[at])[0]
-        return float(special.chdtrc(at.sum(), max(statistic, 0)))
+    @cached_property
+    def covariance(self) -> Floats:
+        return self.bread @ self.meat @ self.bread
 
-    def without(self, out: NDArray[np.bool_]) -> "Estimate":
+    def p_value(self, at: slice) -> float:
+        """The Wald test that these coefficients are all 0."""
+        beta, covariance = self.beta[at], self.covariance[at, at]
+        if len(beta) == 1:
+            statistic = beta[0] ** 2 / max(covariance[0, 0], 1e-99)
+        else:
+            statistic = beta @ np.linalg.lstsq(covariance, beta)[0]
+        return float(special.chdtrc(len(beta), max(statistic, 0)))
+
+    def without(self, out: slice) -> "Estimate":
         """One Newton step towards the fit in which these coefficients are 0."""
-        gain = self.bread[:, out] @ np.linalg.pinv(self.bread[np.ix_(out, out)])
+        gain = self.bread[:, out] @ np.linalg.pinv(self.bread[out, out])
         bread = self.bread - gain @ self.bread[out]
         return Estimate(self.beta - gain @ self.beta[out], bread, self.meat)
 
 
-def _significant(estimate: Estimate, owner: NDArray[np.intp], alpha: float) -> NDArray[np.bool_]:
-    """The coefficients left by backward elimination. `owner` numbers each one's term."""
-    kept = np.ones(len(owner), bool)
-    while p := {i: estimate.p_value(owner == i) for i in np.unique(owner[kept])[1:]}:
-        worst = max(p, key=lambda i: p[i])
+def _places(terms: Sequence[Candidate]) -> list[slice]:
+    """Where each term's coefficients lie, after the intercept."""
+    ends = accumulate((len(term.design) for term in terms), initial=1)
+    return [slice(*pair) for pair in pairwise(ends)]
+
+
+def _design(terms: Sequence[Candidate], rows: int) -> Floats:
+    return np.vstack([np.ones(rows), *(term.design for term in terms)])
+
+
+def _significant(estimate: Estimate, terms: Sequence[Candidate], alpha: float) -> list[Candidate]:
+    """The terms left by backward elimination."""
+    kept = dict(enumerate(_places(terms)))
+    while p := {i: estimate.p_value(at) * terms[i].strictness for i, at in kept.items()}:
+        worst = max(p, key=p.__getitem__)
         if p[worst] <= alpha:
             break
-        estimate = estimate.without(owner == worst)
-        kept &= owner != worst
-    return kept
+        estimate = estimate.without(kept.pop(worst))
+    return [terms[i] for i in kept]
 
 
 @dataclass
@@ -210,21 +118,18 @@ class Equation:
         mean = float(np.average(y, weights=w))
         if not terms or np.ptp(y) < 1e-9 or (logistic and not 1e-6 < mean < 1 - 1e-6):
             return cls(False, mean)
-        owner = np.repeat(np.arange(-1, len(terms)), [1, *(len(t.design) for t in terms)])
-        if len(y) < ROWS_PER_COEFFICIENT * len(owner):
+        if len(y) < ROWS_PER_COEFFICIENT * _places(terms)[-1].stop:
             terms = _strongest(terms, y, w)
-            owner = np.repeat(np.arange(-1, len(terms)), [1, *(len(t.design) for t in terms)])
-        x = np.vstack([np.ones(len(y)), *(term.design for term in terms)])
+        x = _design(terms, len(y))
         estimate = _solve(x, y, w, logistic)
         if logistic and _is_binary(y) and ((estimate.beta @ x > 0) == y).all():
             raise FitFailure("the drivers separate the outcomes perfectly")
-        while not (kept := _significant(estimate, owner, alpha)).all():
-            x, owner = x[kept], owner[kept]
-            estimate = _solve(x, y, w, logistic)
+        while len(kept := _significant(estimate, terms, alpha)) < len(terms):
+            terms, estimate = kept, _solve(_design(kept, len(y)), y, w, logistic)
         beta = estimate.beta
         fitted = [
-            terms[i].fitted(beta[owner == i], estimate.p_value(owner == i))
-            for i in np.unique(owner)[1:]
+            term.fitted(beta[at], estimate.p_value(at))
+            for term, at in zip(terms, _places(terms), strict=True)
         ]
         return cls(logistic, float(beta[0]), fitted)
 
@@ -241,9 +146,9 @@ class Equation:
     def rows(self) -> list[dict[str, Any]]:
         link = "logit" if self.logistic else "identity"
         return [{"link": link, "term": "intercept", "coefficient": self.intercept}] + [
-            {"link": link, "driver": t.driver, "term": name, "coefficient": c, "p_value": t.p_value}
+            {"link": link, "driver": t.driver, "p_value": t.p_value, **row}
             for t in self.terms
-            for name, c in t.rows()
+            for row in t.rows()
         ]
 
     @classmethod
@@ -263,8 +168,9 @@ def _strongest(terms: Sequence[Candidate], y: Floats, w: Floats) -> list[Candida
     """As many terms as the rows can carry, the most significant on their own first."""
 
     def alone(term: Candidate) -> float:
-        x = np.vstack([np.ones(len(y)), term.design])
-        return _solve(x, y, w, False).p_value(np.arange(len(x)) > 0)
+        return (
+            _solve(_design([term], len(y)), y, w, False).p_value(slice(1, None)) * term.strictness
+        )
 
     room, kept = len(y) // ROWS_PER_COEFFICIENT - 1, []
     for term in sorted(terms, key=alone):

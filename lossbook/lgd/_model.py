@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from lossbook.errors import InputError
 from lossbook.lgd._binning import column, finite, weights
 from lossbook.lgd._chaid import Chaid
-from lossbook.lgd._equation import Equation, FitFailure, candidates
+from lossbook.lgd._equation import Equation, FitFailure
+from lossbook.lgd._terms import candidates
 
 Floats = NDArray[np.float64]
 Part = Chaid | Equation
@@ -25,6 +26,8 @@ TERM_COLUMNS = {
     "driver": "string",
     "term": "string",
     "coefficient": float,
+    "low": float,
+    "high": float,
     "p_value": float,
 }
 

@@ -11,8 +11,9 @@ from scipy import optimize, special
 from lossbook.errors import InputError
 from lossbook.lgd._binning import Binning, column, finite, numbers
 from lossbook.lgd._chaid import bin_groups, merge
-from lossbook.lgd._equation import Candidate, Equation, FitFailure, Steps, candidates
+from lossbook.lgd._equation import Equation, FitFailure
 from lossbook.lgd._model import Floats, LgdModel, Sample
+from lossbook.lgd._terms import Candidate, Steps, candidates
 from lossbook.lgd._woe import evidence
 
 SECOND_STAGES = ("linear", "beta", "log_normal", "box_cox", "woe")

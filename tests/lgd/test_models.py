@@ -7,8 +7,9 @@ from lossbook.errors import InputError
 from lossbook.lgd import CureSegments, CureTrees, MeanLgd, TwoStage, league_table, load_model
 from lossbook.lgd._collections import cutoff_curve
 from lossbook.lgd._conservatism import bootstrap_means, downturn_factor
-from lossbook.lgd._equation import Equation, candidates
+from lossbook.lgd._equation import Equation
 from lossbook.lgd._league import holdout_by_loan, latest
+from lossbook.lgd._terms import candidates
 from lossbook.lgd._two_stage import SECOND_STAGES
 
 DRIVERS = ["ltv", "kind", "exposure", "noise"]
@@ -75,7 +76,8 @@ def test_equations_agree_with_statsmodels(logistic):
 
     frame = defaults().assign(x=lambda f: f["ltv"].clip(0.6, 1.6))
     y, w = frame["lgd"].to_numpy(), frame["exposure"].to_numpy()
-    ours = Equation.fit(candidates(frame, ["x", "kind"]), y, w, logistic, 0.05)
+    straight = [term for term in candidates(frame, ["x", "kind"]) if term.strictness == 1]
+    ours = Equation.fit(straight, y, w, logistic, 0.05)
     design = np.column_stack([np.ones(len(y)), frame["x"], frame["kind"] == "van"])
     family = sm.families.Binomial() if logistic else sm.families.Gaussian()
     theirs = sm.GLM(y, design, family, var_weights=w).fit(cov_type="HC0")

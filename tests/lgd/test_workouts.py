@@ -7,7 +7,6 @@ from support import compute
 
 from lossbook.errors import ConfigError
 
-AS_OF = "2021-12"
 UNDISCOUNTED = {"discount_rate": 0.0}
 # Rows are (balance, status, instalments overdue, payment), from the month of default.
 DEFAULT = (1000, "default", 3, 0)
@@ -88,13 +87,18 @@ def tape(tmp_path_factory):
     return write_tape(tmp_path_factory.mktemp("workouts"))
 
 
+def run(tape, table, config):
+    """One output folder for each tape, so that it is read and checked once."""
+    return compute(tape, table, config, out=tape.with_name(f"{tape.name}-out"))
+
+
 @pytest.fixture(scope="module")
 def results(tape):
-    return compute(tape, "lgd_parameters", {"workout": UNDISCOUNTED}, AS_OF)
+    return run(tape, "lgd_parameters", {"workout": UNDISCOUNTED})
 
 
 def workouts(tape, **settings):
-    return compute(tape, "workouts", {"workout": settings}).frame("workouts").set_index("loan_id")
+    return run(tape, "workouts", {"workout": settings}).frame("workouts").set_index("loan_id")
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -146,31 +150,32 @@ def test_without_cash_flows_the_run_asks_for_an_lgd(tmp_path):
 
     tape = write_tape(tmp_path, cashflows=False)
     pool = pd.DataFrame({"loan_id": ["new loan"]})
-    results = compute(tape, "lgd_models")
+    results = run(tape, "lgd_models", {})
     assert results.frame("workouts")["completed_lgd"].isna().all()
     assert "cashflows" in results.summary["lgd"]["skipped"]
     with pytest.raises(ConfigError, match=r"set lgd under \[assumptions\]"):
         pool_lgd(results, pool, 12)
-    results = compute(tape, "lgd_models", {"assumptions": {"lgd": 0.4}})
+    results = run(tape, "lgd_models", {"assumptions": {"lgd": 0.4}})
     assert pool_lgd(results, pool, 12) == pytest.approx(np.full((1, 12), 0.4))
     assert pool_lgd(results, pool, 1, 0.5)[0, 0] == pytest.approx(0.7)
     assert results.frame("lgd_best_estimates")["expected_loss"].tolist() == [400]
 
 
 def test_too_few_defaults_fall_back_to_the_mean_and_say_why(tape):
-    results = compute(tape, "lgd_models", {"lgd": {"champion": "cure_trees"}})
+    results = run(tape, "lgd_models", {"lgd": {"champion": "cure_trees"}})
     assert results.summary["lgd"]["champion"] == "mean"
     assert any("min_defaults" in note.text for note in results.notes)
 
 
 def test_an_unknown_driver_is_named(tape):
     with pytest.raises(ConfigError, match="'colour'"):
-        compute(tape, "lgd_defaults", {"lgd": {"extra_drivers": ["colour"]}})
+        run(tape, "lgd_defaults", {"lgd": {"extra_drivers": ["colour"]}})
 
 
 def test_ally_loses_what_its_cash_flows_say(shared_data):
     tape = shared_data / "ally-2017"
-    table = workouts(tape, **UNDISCOUNTED, performance_payments="ignore")
+    config = {"workout": UNDISCOUNTED | {"performance_payments": "ignore"}}
+    table = compute(tape, "workouts", config).frame("workouts")
     flows = pd.read_csv(tape / "cashflows.csv")
     net = flows["amount"].where(flows["kind"] != "cost", -flows["amount"]).sum()
     assert table["exposure"].sum() == pytest.approx(1_685_374.76)

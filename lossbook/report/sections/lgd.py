@@ -177,7 +177,9 @@ def _champion(results: Results) -> Iterator[Block]:
             "part": "Part",
             "link": "Form",
             "term": "Term or node",
-            "coefficient": ("Value", "number:5"),
+            "coefficient": ("Value", "number:6"),
+            "low": ("Driver held from", "number:2"),
+            "high": ("To", "number:2"),
             "p_value": ("p", "p"),
         },
         note="An equation adds coefficient × term to its intercept, on the scale of its form. "
