@@ -1,0 +1,263 @@
+"""The semi-Markov model of collections, in calendar time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from lossbook.errors import InputError
+from lossbook.recoveries._chain import Chain, Policy
+from lossbook.recoveries._curves import SpellCurve
+from lossbook.recoveries._drivers import design, fit_terms, macro_at, with_log_debt
+from lossbook.recoveries._hazards import SpellHazard, fit_hazard, fit_logistic
+from lossbook.recoveries._history import CLEARED, GIVEN_UP, DebtHistory, month_numbers
+from lossbook.recoveries._payments import ROOM, SegmentTree, fit_log_normal, run_off
+from lossbook.recoveries._terms import measure_terms
+
+_NEVER = Policy()
+_CHUNK = 5_000
+_FEWEST_PAYERS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Expected amounts, debts × months ahead."""
+
+    collections: np.ndarray
+    costs: np.ndarray
+    sale_proceeds: np.ndarray
+    discount: np.ndarray
+
+    @property
+    def present_values(self) -> np.ndarray:
+        """Each month's net cash, discounted to today."""
+        return (self.collections + self.sale_proceeds - self.costs) * self.discount
+
+    @property
+    def value(self) -> np.ndarray:
+        """What each debt is worth today. A sale above this price gains."""
+        return self.present_values.sum(axis=1)
+
+
+class CollectionsModel:
+    """Fitted when made. `drivers` are columns of the debts, and `macro_series` of `macro`."""
+
+    def __init__(
+        self,
+        history: DebtHistory,
+        macro: pd.DataFrame | None = None,
+        *,
+        drivers: Sequence[str] = (),
+        macro_series: Sequence[str] = (),
+        payment_model: Literal["log_normal", "segments"] = "log_normal",
+        flat_from: int | None = None,
+        min_segment: int = 15,
+    ) -> None:
+        if payment_model not in ("log_normal", "segments"):
+            raise InputError(f"payment_model is {payment_model!r}: use 'log_normal' or 'segments'.")
+        if flat_from is not None and not 3 <= flat_from <= 60:
+            raise InputError(f"flat_from is {flat_from}: use 3 to 60.")
+        if history.payers < _FEWEST_PAYERS:
+            raise InputError(f"Only {history.payers} debtors have paid: too few for a model.")
+        self._macro, self._by_segment = macro, payment_model == "segments"
+        debts = with_log_debt(history.debts)
+        self._drivers = fit_terms(debts, ["log_debt", *drivers])
+        first = history.calendar.min()
+        months = macro_at(macro, macro_series, np.arange(first, history.calendar.max() + 1))
+        self._series = fit_terms(months, macro_series)
+        self.compares_collectors = bool(0 < history["agency"].mean() < 1)
+        self.uses_agency = bool(history["agency"].any())
+        by_debt, by_month = design(self._drivers, debts), design(self._series, months)
+
+        def hazard(paying: bool) -> SpellHazard:
+            rows = history.moves[history["paying"][history.moves] == paying]
+            rows = rows[~history.exits(GIVEN_UP)[rows + 1]]
+            x = self._x(by_debt[history.owner[rows]], history["agency"][rows])
+            return fit_hazard(
+                history["spell_number"][rows] > 1,
+                history["duration"][rows],
+                np.hstack([x, by_month[history.calendar[rows + 1] - first]]),
+                history["paying"][rows + 1] != paying,
+                flat_from,
+            )
+
+        self._start, self._stop = hazard(False), hazard(True)
+        self._fit_payments(history, by_debt, drivers, min_segment)
+        self._terms = measure_terms(history)
+
+    def _x(self, by_debt: np.ndarray, agency: np.ndarray) -> np.ndarray:
+        return np.column_stack([by_debt, agency]) if self.compares_collectors else by_debt
+
+    def _fit_payments(
+        self, history: DebtHistory, by_debt: np.ndarray, drivers: Sequence[str], fewest: int
+    ) -> None:
+        rows = np.flatnonzero(history["paying"])
+        owner, paid = history.owner[rows], history["payment"][rows]
+        x = self._x(by_debt[owner], history["agency"][rows])
+        clears = history.exits(CLEARED)[rows]
+        if len(np.unique(owner[~clears])) < _FEWEST_PAYERS:
+            raise InputError("Nearly every payment clears its debt, so none shows a usual amount.")
+        rough = fit_log_normal(owner[~clears], x[~clears], paid[~clears])
+        # The usual payment is judged on earlier ones alone, so the choice of rows is not biased.
+        logs = pd.Series(np.log(paid)).groupby(owner)
+        before = logs.cumsum().to_numpy() - np.log(paid)
+        level, _ = rough.update(rough.centre(x), logs.cumcount().to_numpy(), before)
+        roomy = history["balance"][rows] + paid > ROOM * np.exp(level)
+        if len(np.unique(owner[roomy & ~clears])) < _FEWEST_PAYERS:
+            roomy[:] = True
+        usual = roomy & ~clears
+        self._amounts = fit_log_normal(owner[usual], x[usual], paid[usual])
+        self._lump_sum, self._lump_sum_errors = fit_logistic(x[roomy], clears[roomy].astype(float))
+        payers = pd.DataFrame({"paid": paid, "agency": history["agency"][rows]})[usual]
+        payers = payers.groupby(owner[usual]).agg({"paid": "mean", "agency": "first"})
+        debts = _named_collector(history.debts.iloc[payers.index], payers["agency"].to_numpy())
+        self._segments = SegmentTree(
+            debts, ["collector", "debt", *drivers[:2]], payers["paid"].to_numpy(), fewest
+        )
+
+    @property
+    def curves(self) -> dict[str, SpellCurve]:
+        """For an average debtor, in-house, in an average month."""
+        (first_wait, later_wait), (first, later) = self._start.curves, self._stop.curves
+        return {
+            "first non-paying": first_wait,
+            "first paying": first,
+            "later non-paying": later_wait,
+            "later paying": later,
+        }
+
+    def _payment_level(self, debts: pd.DataFrame, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._by_segment:
+            mean = self._segments.predict(_named_collector(debts, debts["agency"].to_numpy(bool)))
+            centre = np.log(mean) - self._amounts.correction
+        else:
+            centre = self._amounts.centre(x)
+        return self._amounts.update(
+            centre, debts["payments"].to_numpy(), debts["log_paid"].to_numpy()
+        )
+
+    def _design(self, debts: pd.DataFrame) -> np.ndarray:
+        return self._x(design(self._drivers, with_log_debt(debts)), debts["agency"].to_numpy(float))
+
+    def monthly_payment(self, debts: pd.DataFrame) -> np.ndarray:
+        """The mean of each debtor's ordinary payment, given what they have paid so far."""
+        level, variance = self._payment_level(debts, self._design(debts))
+        return np.exp(level + (variance + self._amounts.monthly_variance) / 2)
+
+    def forecast(
+        self,
+        debts: pd.DataFrame,
+        horizon: int = 60,
+        *,
+        macro: pd.DataFrame | None = None,
+        policy: Policy | None = _NEVER,
+        monthly_cost: float | None = None,
+        agency_commission: float | None = None,
+    ) -> Forecast:
+        """Forecasts rows of `DebtHistory.open_debts`, which may be altered to ask "what if".
+
+        `macro` runs into the future, and its last values are held. With `policy=None`, debts are
+        sold or written off as fast as they have been. Unset costs are those of the history.
+        """
+        from lossbook.recoveries._kernel import project
+
+        _check(debts, horizon)
+        terms, limits = self._terms, policy or _NEVER
+        chain = Chain(list(self.curves.values()), limits, None if policy else terms.exit_rates)
+        spell = 2 * (debts["spell_number"].to_numpy(int) - 1) + debts["paying"].to_numpy(int)
+        state = chain.state(spell, debts["duration"].to_numpy(int))
+        months = np.full(len(debts), horizon)
+        if limits.age:
+            months = limits.age - debts["months_open"].to_numpy(int)
+
+        ahead = np.arange(1, horizon + 1)
+        today = month_numbers(debts["month"]).max(initial=0)
+        names = [term.column for term in self._series]
+        path = macro_at(self._macro if macro is None else macro, names, today + ahead)
+        x, effects = self._design(debts), np.column_stack([self._start.effects, self._stop.effects])
+        debtor_odds = np.exp(x @ effects[: x.shape[1]])
+        # Unlike a debtor's drivers, a scenario may go beyond the range seen.
+        economy = (path - [t.centre for t in self._series]) / [t.scale for t in self._series]
+        month_odds = np.exp(economy.to_numpy(float) @ effects[x.shape[1] :])
+        level, variance = self._payment_level(debts, x)
+        lump_sum = expit(self._lump_sum[0] + x @ self._lump_sum[1:])
+        balance, noise = debts["balance"].to_numpy(float), self._amounts.monthly_variance
+
+        flows = np.empty((3, len(debts), horizon))
+        for begin in range(0, len(debts), _CHUNK):
+            i = slice(begin, begin + _CHUNK)
+            flows[:, i] = project(
+                *(chain.paying, chain.odds, chain.stay, chain.switch, chain.exit),
+                *(state[i], months[i], debtor_odds[i], month_odds),
+                *run_off(balance[i], level[i], variance[i], noise, lump_sum[i], horizon),
+            )
+        collections, costs, given_up = flows
+        fixed, commission = np.array(terms.monthly_cost), np.array(terms.commission)
+        fixed[0] = fixed[0] if monthly_cost is None else monthly_cost
+        commission[1] = commission[1] if agency_commission is None else agency_commission
+        collector = debts["agency"].to_numpy(int)[:, None]
+        collections *= 1 - terms.reversed_share
+        costs *= fixed[collector]
+        costs += commission[collector] * collections
+        given_up *= terms.exit_price
+        rate = debts["discount_rate"].to_numpy(float)[:, None] / 12
+        return Forecast(collections, costs, given_up, np.exp(-np.log1p(rate) * ahead))
+
+    def parameters(self) -> pd.DataFrame:
+        """Every estimate, by `model` and `term`. An effect is per unit of its driver."""
+        names = [term.name for term in self._drivers] + ["agency"] * self.compares_collectors
+        scales = [term.scale for term in self._drivers] + [1.0] * self.compares_collectors
+        debtor = list(zip(names, scales, strict=True))
+        both = debtor + [(term.name, term.scale) for term in self._series]
+        with_intercept, amounts, terms = [("intercept", 1.0), *debtor], self._amounts, self._terms
+        rows: list[tuple[str, str, float | None, float | None]] = []
+        for model, labels, estimates, errors in (
+            ("starting", both, self._start.effects, self._start.errors),
+            ("stopping", both, self._stop.effects, self._stop.errors),
+            ("log payment", with_intercept, amounts.coefficients, amounts.errors),
+            ("lump sum", with_intercept, self._lump_sum, self._lump_sum_errors),
+        ):
+            for (name, scale), estimate, error in zip(labels, estimates, errors, strict=True):
+                rows.append((model, name, estimate / scale, error / scale))
+        plain: dict[str, dict[str, float | None]] = {
+            f"{name} curve": {
+                f"{curve.shape} level": curve.level,
+                f"{curve.shape} slope": curve.slope,
+                "flat from": curve.flat_from,
+                "flat": curve.flat,
+            }
+            for name, curve in self.curves.items()
+        }
+        plain["log payment"] = {
+            "debtor volatility": amounts.debtor_variance**0.5,
+            "monthly volatility": amounts.monthly_variance**0.5,
+        }
+        plain["centres"] = {t.name: t.centre for t in self._drivers + self._series if t.centre}
+        plain["past terms"] = {
+            "in-house monthly cost": terms.monthly_cost[0],
+            "in-house commission": terms.commission[0],
+            "agency monthly cost": terms.monthly_cost[1] if self.uses_agency else None,
+            "agency commission": terms.commission[1] if self.uses_agency else None,
+            "sale price": terms.sale_price,
+            "reversed share": terms.reversed_share,
+        }
+        rows += [(model, *item, None) for model, found in plain.items() for item in found.items()]
+        table = pd.DataFrame(rows, columns=["model", "term", "estimate", "standard_error"])
+        return table.astype({"estimate": float, "standard_error": float}).dropna(subset="estimate")
+
+
+def _named_collector(debts: pd.DataFrame, agency: np.ndarray) -> pd.DataFrame:
+    return debts.assign(collector=np.where(agency, "agency", "in-house"))
+
+
+def _check(debts: pd.DataFrame, horizon: int) -> None:
+    if horizon < 1:
+        raise InputError(f"The horizon is {horizon}: it must be at least 1 month.")
+    for column in ("balance", "debt", "spell_number", "duration"):
+        if column not in debts or not (debts[column] > 0).all():
+            raise InputError(f"Every debt needs a {column} above zero, as open_debts() gives.")
+    if debts["month"].nunique() > 1:
+        raise InputError("The debts to forecast must all stand at the same month.")
