@@ -63,7 +63,6 @@ def fit(step: Step, history: "DebtHistory", macro: pd.DataFrame, when: str = "")
 def _macro_path(step: Step, macro: pd.DataFrame, series: list[str]) -> pd.DataFrame:
     """The macro table, carried on by the chosen scenario or the scenarios' weighted mean."""
     from lossbook.assets.emv_outlook import load_scenarios
-    from lossbook.emv._levels import month_number
     from lossbook.recoveries._drivers import macro_at
     from lossbook.recoveries._history import month_dates, month_numbers
 
@@ -75,14 +74,13 @@ def _macro_path(step: Step, macro: pd.DataFrame, series: list[str]) -> pd.DataFr
         raise ConfigError(f"[recoveries] scenario is {settings.scenario!r}: [emv] scenarios lacks it.")
     months = month_numbers(step.month) + np.arange(settings.horizon + 1)
     path = macro_at(macro, series, months)
-    offset = months[0] - int(month_number(step.month))
     for name in series:
         if not scenarios or name not in scenarios[0].series:
             step.note("assumption", f"The collections forecast holds {name} at its latest value.")
             continue
         today, points = path[name].iloc[0], [s.series[name].dropna() for s in scenarios]
         each = [
-            np.interp(months, [months[0], *p.index + offset], [today, *p]) for p in points
+            np.interp(months, [months[0], *p.index], [today, *p]) for p in points
         ]
         path[name] = np.array(weights) @ np.array(each)
     return path.assign(month=month_dates(months))

@@ -78,7 +78,7 @@ def collections_challenger(step: Step) -> None:
     if own:
         defaults = defaults.merge(step.frame("loans", ["loan_id", *own]), on="loan_id")
     # A default still on the book has not yet shown whether it will leave a debt.
-    known = defaults["realised_lgd"].notna() & (defaults["debt_id"].notna() | defaults["resolved"])
+    known = defaults["debt_id"].notna() | defaults["closed"] | defaults["cured"]
     parts = []
     for sample in ("holdout", "out_of_time"):
         test, train = defaults[defaults[sample]], defaults[~defaults[sample] & known]

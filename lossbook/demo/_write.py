@@ -15,7 +15,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from lossbook.demo._book import Book
-from lossbook.demo._config import config_files
+from lossbook.demo._config import CONFIG_FILES, config_files
 from lossbook.errors import InputError
 
 _LABEL = "SYNTHETIC DATA, made by lossbook's demo generator."
@@ -25,7 +25,7 @@ No loan, borrower or economic figure here is real. The book imitates a UK hire-p
 
 loans, performance, cashflows, macro   the tape
 parameters.json                        the parameters planted in it
-lossbook.toml                          settings for a run on it
+lossbook.toml, scenarios.csv           settings and macro scenarios for a run on it
 """
 _TABLES = ("loans", "performance", "cashflows", "macro")
 
@@ -66,10 +66,10 @@ def _earlier_book(folder: Path) -> list[Path]:
     if readme.is_file() and readme.read_bytes().startswith(_LABEL.encode()):
         return [folder / name for name in tables if (folder / name).exists()]
     for path in sorted(folder.iterdir()):
-        if path.name.split(".")[0] in _TABLES or path.name in (
+        if path.name.split(".")[0].lower() in _TABLES or path.name in (
             readme.name,
             "parameters.json",
-            *config_files(),
+            *CONFIG_FILES,
         ):
             raise InputError(
                 f"{path} is not part of a demo book, and would be overwritten or mixed with "
@@ -129,5 +129,5 @@ def _write_notes(book: Book, folder: Path) -> None:
         "parameters": asdict(book.parameters),
     }
     files = {"README.txt": _README, "parameters.json": json.dumps(planted, indent=2) + "\n"}
-    for name, text in (files | config_files()).items():
+    for name, text in (files | config_files(book.macro)).items():
         (folder / name).write_text(text, encoding="utf-8")

@@ -21,6 +21,11 @@ def _incidence(duration: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     return lasting[:-1] @ hazards
 
 
+def chance_reached(chance_next: np.ndarray) -> np.ndarray:
+    """The chance of reaching each spell in turn, and the one after the last."""
+    return np.cumprod([1.0, *chance_next])
+
+
 def move_table(history: DebtHistory) -> pd.DataFrame:
     """How spells end, by number and kind, with unfinished ones censored. The last row of each
     kind pools the spells from `TOP_SPELL` on.
@@ -51,7 +56,7 @@ def move_table(history: DebtHistory) -> pd.DataFrame:
         ],
     )
     moves["chance_unfinished"] = moves["chance_unfinished"].clip(lower=0)
-    moves["chance_reached"] = moves["chance_next"].cumprod().shift(fill_value=1.0)
+    moves["chance_reached"] = chance_reached(moves["chance_next"].to_numpy())[:-1]
     return moves
 
 
