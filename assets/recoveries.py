@@ -36,7 +36,9 @@ def macro_series(step: Step, history: "DebtHistory") -> list[str]:
     return list(dict.fromkeys(named))
 
 
-def fit(step: Step, history: "DebtHistory", macro: pd.DataFrame, when: str = "") -> "CollectionsModel":
+def fit(
+    step: Step, history: "DebtHistory", macro: pd.DataFrame, when: str = ""
+) -> "CollectionsModel":
     """Skips the stage if the history is too thin."""
     from lossbook.recoveries import CollectionsModel
 
@@ -71,7 +73,9 @@ def _macro_path(step: Step, macro: pd.DataFrame, series: list[str]) -> pd.DataFr
     if settings.scenario and scenarios:
         weights = [float(s.name == settings.scenario) for s in scenarios]
     if settings.scenario and not any(weights) and (scenarios or not step.config.emv.scenarios):
-        raise ConfigError(f"[recoveries] scenario is {settings.scenario!r}: [emv] scenarios lacks it.")
+        raise ConfigError(
+            f"[recoveries] scenario is {settings.scenario!r}: [emv] scenarios lacks it."
+        )
     months = month_numbers(step.month) + np.arange(settings.horizon + 1)
     path = macro_at(macro, series, months)
     for name in series:
@@ -79,9 +83,7 @@ def _macro_path(step: Step, macro: pd.DataFrame, series: list[str]) -> pd.DataFr
             step.note("assumption", f"The collections forecast holds {name} at its latest value.")
             continue
         today, points = path[name].iloc[0], [s.series[name].dropna() for s in scenarios]
-        each = [
-            np.interp(months, [months[0], *p.index], [today, *p]) for p in points
-        ]
+        each = [np.interp(months, [months[0], *p.index], [today, *p]) for p in points]
         path[name] = np.array(weights) @ np.array(each)
     return path.assign(month=month_dates(months))
 
@@ -140,7 +142,9 @@ def recoveries(step: Step) -> None:
         return
     moore = closed_form(model, moves)
     debts["monthly_payment"] = model.monthly_payment(debts)
-    debts["closed_form"] = moore.value(debts, debts["monthly_payment"].to_numpy()) if moore else np.nan
+    debts["closed_form"] = (
+        moore.value(debts, debts["monthly_payment"].to_numpy()) if moore else np.nan
+    )
     _value(step, model, history, debts, _macro_path(step, macro, series))
 
 

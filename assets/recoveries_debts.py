@@ -99,7 +99,9 @@ def drivers(step: Step) -> list[str]:
     default = settings.drivers == type(settings)().drivers
     for name in settings.drivers:
         if not default and not step.has_values("loans", name):
-            raise ConfigError(f"[recoveries] names the driver {name!r}, of which loans has no values.")
+            raise ConfigError(
+                f"[recoveries] names the driver {name!r}, of which loans has no values."
+            )
         if name in taken or kinds[name].startswith(("DATE", "TIME")):
             raise ConfigError(
                 f"[recoveries] names the driver {name!r}, which is a date or has the name of a "

@@ -15,7 +15,9 @@ from lossbook.recoveries._model import CollectionsModel
 def closed_form(model: CollectionsModel, moves: pd.DataFrame) -> ClosedForm | None:
     """None where the sum is infinite."""
     try:
-        return ClosedForm.from_moves(moves, model.curves["first paying"], model.curves["later paying"])
+        return ClosedForm.from_moves(
+            moves, model.curves["first paying"], model.curves["later paying"]
+        )
     except InputError:
         return None
 

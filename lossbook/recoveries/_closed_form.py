@@ -76,7 +76,9 @@ class ClosedForm:
         if not all(0 <= chance <= 1 for chance in (self.first_start, self.later_start, self.stop)):
             raise InputError("The closed form's chances must lie between 0 and 1.")
         if self.stop * self.later_start > 1 - 1e-9:
-            raise InputError("The closed form is infinite, because the spells never come to an end.")
+            raise InputError(
+                "The closed form is infinite, because the spells never come to an end."
+            )
 
     @classmethod
     def from_moves(cls, moves: pd.DataFrame, first: SpellCurve, later: SpellCurve) -> "ClosedForm":

@@ -23,7 +23,9 @@ class SpellCurve:
 
     def __post_init__(self) -> None:
         if self.shape not in ("power", "linear") or self.flat_from < 1:
-            raise InputError("A spell curve is 'power' or 'linear', and flat from month 1 or later.")
+            raise InputError(
+                "A spell curve is 'power' or 'linear', and flat from month 1 or later."
+            )
         chances = self.hazard(np.arange(1, self.flat_from + 1))
         if not ((chances >= 0) & (chances <= 1)).all() or self.flat == 0:
             raise InputError(f"{self} gives chances outside 0 to 1, or spells that never end.")

@@ -107,7 +107,10 @@ def compare_policies(
         for name, policy in policies.items():
             result = forecast(sample, policy=policy)
             gain = weight @ (result.value - never.to_numpy()[chosen]) if name != "never" else 0.0
-            gross, costs = weight @ result.collections.sum(axis=1), weight @ result.costs.sum(axis=1)
+            gross, costs = (
+                weight @ result.collections.sum(axis=1),
+                weight @ result.costs.sum(axis=1),
+            )
             rows.append((collector, name, gross, costs, never.sum() + gain, gain))
     if values["value_sale"].notna().any():
         proceeds = values["value_sale"].sum()

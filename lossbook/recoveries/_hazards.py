@@ -82,7 +82,10 @@ def _baseline(forms: Sequence[tuple[Shape, int]]) -> Baseline:
     months = np.arange(1, _LONGEST + 1)
 
     def baseline(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        base, slopes = np.empty((len(forms), _LONGEST)), np.zeros((len(forms), _LONGEST, len(theta)))
+        base, slopes = (
+            np.empty((len(forms), _LONGEST)),
+            np.zeros((len(forms), _LONGEST, len(theta))),
+        )
         for k, (shape, flat_from) in enumerate(forms):
             ends, early = expit(theta[3 * k : 3 * k + 3]), months < flat_from
             along = (

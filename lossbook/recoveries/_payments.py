@@ -94,7 +94,9 @@ class SegmentTree:
         paths = [np.full(len(debts), "all", object)]
         for name in self._columns:
             if name in self._cuts:
-                cuts = [f"{cut:,.0f}" if abs(cut) >= 100 else f"{cut:.4g}" for cut in self._cuts[name]]
+                cuts = [
+                    f"{cut:,.0f}" if abs(cut) >= 100 else f"{cut:.4g}" for cut in self._cuts[name]
+                ]
                 bands = [f"over {a} to {b}" for a, b in zip(cuts, cuts[1:], strict=False)]
                 names = np.array([f"up to {cuts[0]}", *bands, f"over {cuts[-1]}"], object)
                 label = names[np.searchsorted(self._cuts[name], debts[name].astype(float))]

@@ -49,7 +49,9 @@ def share_paying(
     With three years or more, the last year is held out of the fit.
     """
     rows = history["months_open"] > 0
-    counts = pd.Series(history["paying"][rows]).groupby(history.calendar[rows]).agg(["size", "mean"])
+    counts = (
+        pd.Series(history["paying"][rows]).groupby(history.calendar[rows]).agg(["size", "mean"])
+    )
     months, share = counts.index.to_numpy(), counts["mean"].to_numpy(float)
     table = pd.DataFrame(
         {"month": month_dates(months), "debts": counts["size"].to_numpy(), "share_paying": share}
@@ -95,5 +97,7 @@ def later_recovery(history: DebtHistory) -> pd.DataFrame:
             continue
         x, y = pd.DataFrame({"recovery by 12 months": first_year[whole]}), recovered(months)[whole]
         found.append(_least_squares(f"recovery by {months} months", x, y)[0])
-        found.append(_least_squares(f"recovery in months 13 to {months}", x, y - first_year[whole])[0])
+        found.append(
+            _least_squares(f"recovery in months 13 to {months}", x, y - first_year[whole])[0]
+        )
     return pd.concat(found[1:] or found, ignore_index=True)

@@ -37,7 +37,9 @@ def measure_terms(history: DebtHistory) -> Terms:
         quiet, busy = held & ~paying, held & paying
         fixed = max(_share(cost[quiet].sum(), quiet.sum()), 0.0)
         monthly.append(fixed)
-        commission.append(max(_share(cost[busy].sum() - fixed * busy.sum(), payment[busy].sum()), 0))
+        commission.append(
+            max(_share(cost[busy].sum() - fixed * busy.sum(), payment[busy].sum()), 0)
+        )
     rows, given_up, sold = history.moves, history.exits(GIVEN_UP), history.exits(("sold",))
     band, bands = exit_band(paying[rows], history["duration"][rows]), len(EXIT_STEPS) + 1
     at_risk = np.bincount(band, minlength=bands)

@@ -110,7 +110,9 @@ def test_cures_follow_their_chance_and_serve_probation(book, panel):
 
 def test_no_debtor_pays_more_than_the_debt(book):
     cash = book.cashflows.query("kind == 'payment'").merge(book.true_debts, on="loan_id")
-    paid = cash[cash["date"] > cash["month"]].groupby("loan_id").agg({"amount": "sum", "debt": "max"})
+    paid = (
+        cash[cash["date"] > cash["month"]].groupby("loan_id").agg({"amount": "sum", "debt": "max"})
+    )
     assert (paid["amount"] <= paid["debt"] + 0.005).all()
     assert (paid["amount"] > paid["debt"] - 0.005).any()
 
@@ -122,9 +124,13 @@ def test_a_flat_economy_gives_the_planted_lgvt():
     assert (book.true_factors[["macro_effect", "shock"]] == 0).all(axis=None)
     cash = book.cashflows.assign(net=lambda c: c["amount"].where(c["kind"] != "cost", -c["amount"]))
     sold = book.true_terminations.join(cash.groupby("loan_id")["net"].sum(), "loan_id", "inner")
-    sold = sold[~sold["loan_id"].isin(book.true_defaults["loan_id"])].merge(book.loans, on="loan_id")
+    sold = sold[~sold["loan_id"].isin(book.true_defaults["loan_id"])].merge(
+        book.loans, on="loan_id"
+    )
     lgvt = (1 - sold["net"] / sold["exposure"]).groupby(sold["fuel_type"]).mean()
-    assert lgvt[["petrol", "diesel", "hybrid", "electric"]].tolist() == pytest.approx(p.lgvt, abs=0.02)
+    assert lgvt[["petrol", "diesel", "hybrid", "electric"]].tolist() == pytest.approx(
+        p.lgvt, abs=0.02
+    )
 
 
 def test_a_change_starts_in_its_month(book):

@@ -15,7 +15,7 @@ def test_parts_are_written_as_one_tape(tmp_path, format, monthly):
     write_book(parts, tmp_path, format, monthly)
     files = tmp_path / (f"performance/*.{format}" if monthly else f"performance.{format}")
     found = duckdb.sql(f"SELECT count(*), count(DISTINCT loan_id), sum(balance) FROM '{files}'")
-    rows, loans, balance = found.fetchone()
+    [(rows, loans, balance)] = found.fetchall()
     assert (rows, loans) == (sum(len(part.performance) for part in parts), 201)
     assert balance == pytest.approx(sum(part.performance["balance"].sum() for part in parts))
 

@@ -50,7 +50,9 @@ def _forecast(results: Results) -> Iterator[Block]:
         [
             Figure("Owed", found["balance"], "short", "on debts still being collected"),
             Figure("Expected collections", found["expected_collections"], "short", "before costs"),
-            Figure("Present value", found["present_value"], "short", "with debt sales, after costs"),
+            Figure(
+                "Present value", found["present_value"], "short", "with debt sales, after costs"
+            ),
             Figure(
                 "Break-even sale price",
                 found["break_even_price"],
@@ -88,7 +90,10 @@ def _forecast(results: Results) -> Iterator[Block]:
 
 
 def _decisions(results: Results) -> Iterator[Block]:
-    policies, best = results.frame("recovery_policies"), results.summary["recoveries"]["best_course"]
+    policies, best = (
+        results.frame("recovery_policies"),
+        results.summary["recoveries"]["best_course"],
+    )
     policies["course"] = policies["course"].map(_COURSES)
     counts = ", ".join(
         f"{label.lower()} for {show(best[course]['debts'], 'count')}"
@@ -166,7 +171,10 @@ def _patterns(results: Results) -> Iterator[Block]:
         observed=curves["observed"].where(curves["at_risk"] >= _FEWEST_AT_RISK),
         spell=curves["spell"].map({"first": "First spell", "later": "Later spells"}),
     )
-    for paying, verb, state in ((False, "starting", "without a payment"), (True, "stopping", "paid")):
+    for paying, verb, state in (
+        (False, "starting", "without a payment"),
+        (True, "stopping", "paid"),
+    ):
         yield charts.lines(
             f"The chance of {verb}",
             curves[curves["paying"] == paying],
@@ -204,7 +212,12 @@ def _backtest(results: Results) -> Iterator[Block]:
     yield Figures(
         [
             Figure("Collected", test["actual"], "short"),
-            Figure("Forecast", test["forecast"], "short", f"standard error {show(test['sampling_error'], 'short')}"),
+            Figure(
+                "Forecast",
+                test["forecast"],
+                "short",
+                f"standard error {show(test['sampling_error'], 'short')}",
+            ),
             Figure("Error of the forecast", test["error"], "+percent:1"),
             Figure(
                 "Error of Moore's closed form",
