@@ -36,9 +36,7 @@ def macro_series(step: Step, history: "DebtHistory") -> list[str]:
     return list(dict.fromkeys(named))
 
 
-def fit(
-    step: Step, history: "DebtHistory", macro: pd.DataFrame, when: str = ""
-) -> "CollectionsModel":
+def fit(step: Step, history: "DebtHistory", when: str = "") -> "CollectionsModel":
     """Skips the stage if the history is too thin."""
     from lossbook.recoveries import CollectionsModel
 
@@ -48,12 +46,13 @@ def fit(
             f"The collections model needs {settings.min_payers} debtors who have made a payment "
             f"([recoveries] min_payers), and there are {history.payers}{when}."
         )
+    named, series, macro = drivers(step), macro_series(step, history), step.frame("macro")
     try:
         return CollectionsModel(
             history,
-            macro,
-            drivers=drivers(step),
-            macro_series=macro_series(step, history),
+            macro[macro["month"] <= history.months["month"].max()],
+            drivers=named,
+            macro_series=series,
             payment_model=settings.payment_model,
             flat_from=settings.flat_from,
             min_segment=settings.min_segment,
@@ -115,9 +114,9 @@ def recoveries(step: Step) -> None:
     from lossbook.recoveries._patterns import common_patterns, spell_curves
     from lossbook.recoveries._regressions import later_recovery, share_paying
 
-    history, macro = read_history(step), step.frame("macro")
-    model, moves = fit(step, history, macro), move_table(history)
-    series = macro_series(step, history)
+    history = read_history(step)
+    model, moves = fit(step, history), move_table(history)
+    series, macro = macro_series(step, history), step.frame("macro")
     by_month, macro_terms = share_paying(history, macro, series)
     if not series:
         step.note(

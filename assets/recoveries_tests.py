@@ -27,11 +27,11 @@ def collections_out_of_time(step: Step) -> None:
     """Refits the model on what was known at an earlier month, and forecasts the debts open then."""
     from lossbook.recoveries._backtest import out_of_time
 
-    history, macro = read_history(step), step.frame("macro")
+    history = read_history(step)
     months = step.config.recoveries.backtest_months
     then = (pd.Timestamp(step.month) - pd.DateOffset(months=months)).date()
-    known, macro = history.until(then), macro[macro["month"] <= pd.Timestamp(then)]
-    model = fit(step, known, macro, f" by {then:%Y-%m}, when its out-of-time test would begin")
+    known = history.until(then)
+    model = fit(step, known, f" by {then:%Y-%m}, when its out-of-time test would begin")
     if known.open_debts().empty:
         step.skip(f"No debt was open in {then:%Y-%m}, so there is no forecast to test.")
     result = out_of_time(history, known, model, then, months)
@@ -71,9 +71,10 @@ def collections_challenger(step: Step) -> None:
     from lossbook.assets.lgd_models import modelling_frame
     from lossbook.recoveries._challenger import predict_lgd
 
-    history, macro, key = read_history(step), step.frame("macro"), ["loan_id", "default_number"]
+    history, key = read_history(step), ["loan_id", "default_number"]
     defaults, lgd_drivers = modelling_frame(step)
-    own = [name for name in drivers(step) if name not in defaults]
+    debt_drivers = drivers(step)
+    own = [name for name in debt_drivers if name not in defaults]
     defaults = defaults[defaults["mature"]].merge(history.debts[[*key, "debt_id"]], how="left")
     if own:
         defaults = defaults.merge(step.frame("loans", ["loan_id", *own]), on="loan_id")
@@ -85,9 +86,9 @@ def collections_challenger(step: Step) -> None:
         if test.empty:
             continue
         seen = history.of(history.debts["debt_id"].isin(train["debt_id"]).to_numpy())
-        model = fit(step, seen, macro, " in the LGD league's training sample")
+        model = fit(step, seen, " in the LGD league's training sample")
         predicted = predict_lgd(
-            model, seen, train, test, lgd_drivers, drivers(step), step.config.workout.max_months
+            model, seen, train, test, lgd_drivers, debt_drivers, step.config.workout.max_months
         )
         parts.append(test[key].assign(sample=sample, predicted_lgd=predicted))
     if not parts:

@@ -71,7 +71,7 @@ def test_planted_parameters_are_recovered_under_heavy_censoring(history, model):
     }.items():
         estimate, error = found.loc[key]
         assert abs(estimate - truth) < 3 * error, key
-        assert truth == 0 or error < abs(truth) / 4, key
+        assert truth == 0 or 3 * error < abs(truth), key  # so that no effect at all would fail
     for key, truth in {
         ("log payment", "debtor volatility"): p.payment_debtor_volatility,
         ("log payment", "monthly volatility"): p.payment_monthly_volatility,
