@@ -7,13 +7,18 @@ import numpy as np
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.assets.recoveries_debts import HISTORY_READS, drivers, read_history
-from lossbook.errors import ConfigError, InputError
+from lossbook.assets.recoveries_debts import read_history
+from lossbook.assets.recoveries_model import (
+    MIN_MACRO_MONTHS,
+    MODEL_READS,
+    fit,
+    macro_path,
+    macro_series,
+)
 
 if TYPE_CHECKING:
     from lossbook.recoveries import CollectionsModel, DebtHistory, Forecast
 
-MODEL_READS = (*HISTORY_READS, "macro")
 _FORECASTS = {
     "recovery_forecast": "Expected collections on the open debts by month, and their LGD by then.",
     "recovery_debt_forecasts": "Expected collections on each open debt, by month.",
@@ -21,70 +26,6 @@ _FORECASTS = {
     "recovery_prices": "Those values as shares of the balance, by the debtor's state.",
     "recovery_policies": "The open debts' value by collector and write-off policy.",
 }
-_MIN_MACRO_MONTHS = 24
-
-
-def macro_series(step: Step, history: "DebtHistory") -> list[str]:
-    """Those configured, or else unemployment if the history is long enough to show its effect."""
-    named = step.config.recoveries.macro_series
-    known = [c for c in step.columns("macro") if c != "month" and step.has_values("macro", c)]
-    if named is None:
-        long_enough = np.ptp(history.calendar) >= _MIN_MACRO_MONTHS
-        return [name for name in known if "unemp" in name.lower() and long_enough][:1]
-    if absent := [name for name in named if name not in known]:
-        raise ConfigError(f"[recoveries] macro_series names {absent[0]!r}, which macro lacks.")
-    return list(dict.fromkeys(named))
-
-
-def fit(step: Step, history: "DebtHistory", when: str = "") -> "CollectionsModel":
-    """Skips the stage if the history is too thin."""
-    from lossbook.recoveries import CollectionsModel
-
-    settings = step.config.recoveries
-    if history.payers < settings.min_payers:
-        step.skip(
-            f"The collections model needs {settings.min_payers} debtors who have made a payment "
-            f"([recoveries] min_payers), and there are {history.payers}{when}."
-        )
-    named, series, macro = drivers(step), macro_series(step, history), step.frame("macro")
-    try:
-        return CollectionsModel(
-            history,
-            macro[macro["month"] <= history.months["month"].max()],
-            drivers=named,
-            macro_series=series,
-            payment_model=settings.payment_model,
-            flat_from=settings.flat_from,
-            min_segment=settings.min_segment,
-        )
-    except InputError as error:
-        step.skip(f"The collections model cannot be fitted{when}. {error}")
-
-
-def _macro_path(step: Step, macro: pd.DataFrame, series: list[str]) -> pd.DataFrame:
-    """The macro table, carried on by the chosen scenario or the scenarios' weighted mean."""
-    from lossbook.assets.emv_outlook import load_scenarios
-    from lossbook.recoveries._drivers import macro_at
-    from lossbook.recoveries._history import month_dates, month_numbers
-
-    settings, scenarios = step.config.recoveries, load_scenarios(step)
-    weights = [s.weight for s in scenarios]
-    if settings.scenario and scenarios:
-        weights = [float(s.name == settings.scenario) for s in scenarios]
-    if settings.scenario and not any(weights) and (scenarios or not step.config.emv.scenarios):
-        raise ConfigError(
-            f"[recoveries] scenario is {settings.scenario!r}: [emv] scenarios lacks it."
-        )
-    months = month_numbers(step.month) + np.arange(settings.horizon + 1)
-    path = macro_at(macro, series, months)
-    for name in series:
-        if not scenarios or name not in scenarios[0].series:
-            step.note("assumption", f"The collections forecast holds {name} at its latest value.")
-            continue
-        today, points = path[name].iloc[0], [s.series[name].dropna() for s in scenarios]
-        each = [np.interp(months, [months[0], *p.index], [today, *p]) for p in points]
-        path[name] = np.array(weights) @ np.array(each)
-    return path.assign(month=month_dates(months))
 
 
 @stage(
@@ -122,7 +63,7 @@ def recoveries(step: Step) -> None:
         step.note(
             "assumption",
             "The economy does not move the collections forecast. That takes a macro series "
-            f"([recoveries] macro_series) and {_MIN_MACRO_MONTHS} months of collections.",
+            f"([recoveries] macro_series) and {MIN_MACRO_MONTHS} months of collections.",
         )
     estimates = [model.parameters(), macro_terms, later_recovery(history)]
     parameters = pd.concat([part for part in estimates if len(part)], ignore_index=True)
@@ -144,7 +85,13 @@ def recoveries(step: Step) -> None:
     debts["closed_form"] = (
         moore.value(debts, debts["monthly_payment"].to_numpy()) if moore else np.nan
     )
-    _value(step, model, history, debts, _macro_path(step, macro, series))
+    _value(
+        step,
+        model,
+        history,
+        debts,
+        macro_path(step, series, step.month, step.config.recoveries.horizon),
+    )
 
 
 def _value(

@@ -9,6 +9,9 @@ CONFIG_FILES = ("lossbook.toml", "scenarios.csv")
 _CONFIG = """\
 # Settings for the synthetic demo book. Every key has a default, so this file is optional.
 
+[report]
+synthetic = true
+
 [emv]
 scenarios = "scenarios.csv"
 

@@ -16,7 +16,7 @@ FLAT_FROM = (3, 4, 6, 9, 12, 18, 24, 36)
 _SHAPES: tuple[Shape, ...] = ("power", "linear")
 # Weak normal priors on the logit scale keep a thin book's estimates finite.
 _CURVE_SD, _EFFECT_SD = 2.5, 1.0
-_LONGEST = 60
+_LONGEST, _FLAT_EVENTS = 60, 20
 
 # The logit of the chance in each cell, and its derivative by each parameter.
 Baseline = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -36,7 +36,8 @@ class Trials:
 def maximise(
     baseline: Baseline, centre: np.ndarray, trials: Trials, start: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Fisher scoring. Returns the parameters (the baseline's first), errors and log posterior."""
+    """Fisher scoring. Returns the parameters (the baseline's first), their covariance and
+    the log posterior."""
     cell, x, size = trials.cell, trials.x, len(centre)
     prior = np.concatenate([centre, np.zeros(x.shape[1])])
     precision = np.repeat([_CURVE_SD**-2, _EFFECT_SD**-2], [size, x.shape[1]])
@@ -67,11 +68,11 @@ def maximise(
         if step @ score < 1e-6:
             break
         step /= max(1.0, np.abs(step).max() / 2)
-    return theta, np.sqrt(np.diag(np.linalg.inv(information))), float(best)
+    return theta, np.linalg.inv(information), float(best)
 
 
 def fit_logistic(x: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The intercept and effects, and their standard errors."""
+    """The intercept and effects, and their covariance."""
     centre = logit([(events.sum() + 0.5) / (len(events) + 1)])
     trials = Trials(np.zeros(len(events), int), x, events)
     return maximise(lambda theta: (theta, np.ones((1, 1))), centre, trials)[:2]
@@ -107,11 +108,20 @@ def _baseline(forms: Sequence[tuple[Shape, int]]) -> Baseline:
 class SpellHazard:
     """The curves of first and later spells of one kind, and the drivers' effects on the logit."""
 
-    curves: tuple[SpellCurve, SpellCurve]
-    effects: np.ndarray
-    errors: np.ndarray
+    forms: list[tuple[Shape, int]]
+    theta: np.ndarray
+    covariance: np.ndarray
     observed: pd.DataFrame
     """By `later` and `duration`: `at_risk`, `ended`, and the `expected` number to end."""
+
+    @property
+    def curves(self) -> list[SpellCurve]:
+        ends = expit(self.theta[:6]).reshape(2, 3).tolist()
+        return [SpellCurve.through(*form, *own) for form, own in zip(self.forms, ends, strict=True)]
+
+    @property
+    def effects(self) -> np.ndarray:
+        return self.theta[6:]
 
 
 def _likeliest(
@@ -148,22 +158,16 @@ def fit_hazard(
             count[k, seen],
             (seen % 199 - 99) / 10,
         )
-        # A flat part is carried on for years, so it must rest on months that were seen.
-        longer = [f for f in FLAT_FROM if count[k, (f - 1) * 199 :].sum() >= 100]
+        # A flat part is carried on for years, so it must rest on enough endings.
+        longer = [f for f in FLAT_FROM if events[k, (f - 1) * 199 :].sum() >= _FLAT_EVENTS]
         choices = [flat_from] if flat_from else longer or FLAT_FROM[:1]
         own = slice(3 * k, 3 * k + 3)
         forms[k], first[own] = _likeliest(grouped, centre[own], first[own], choices)
-    theta, errors, _ = maximise(_baseline(forms), centre, trials, first)
+    theta, covariance, _ = maximise(_baseline(forms), centre, trials, first)
 
     chance = expit(_baseline(forms)(theta[:6])[0][cell] + x @ theta[6:])
     totals = {"at_risk": None, "ended": trials.events, "expected": chance}
     observed = pd.DataFrame(
         {name: np.bincount(cell, weights, 2 * _LONGEST) for name, weights in totals.items()}
     ).assign(later=np.repeat([False, True], _LONGEST), duration=[*range(1, _LONGEST + 1)] * 2)
-    first_curve, later_curve = (
-        SpellCurve.through(*form, *expit(theta[3 * k : 3 * k + 3]).tolist())
-        for k, form in enumerate(forms)
-    )
-    return SpellHazard(
-        (first_curve, later_curve), theta[6:], errors[6:], observed[observed["at_risk"] > 0]
-    )
+    return SpellHazard(forms, theta, covariance, observed[observed["at_risk"] > 0])

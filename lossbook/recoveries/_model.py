@@ -12,6 +12,7 @@ from lossbook.errors import InputError
 from lossbook.recoveries._chain import Chain, Policy
 from lossbook.recoveries._curves import SpellCurve
 from lossbook.recoveries._drivers import design, fit_terms, macro_at, with_log_debt
+from lossbook.recoveries._estimates import estimates
 from lossbook.recoveries._hazards import SpellHazard, fit_hazard, fit_logistic
 from lossbook.recoveries._history import CLEARED, GIVEN_UP, DebtHistory, month_numbers
 from lossbook.recoveries._payments import ROOM, SegmentTree, fit_log_normal, run_off
@@ -110,7 +111,7 @@ class CollectionsModel:
             roomy[:] = True
         usual = roomy & ~clears
         self._amounts = fit_log_normal(owner[usual], x[usual], paid[usual])
-        self._lump_sum, self._lump_sum_errors = fit_logistic(x[roomy], clears[roomy].astype(float))
+        self._lump_sum, self._lump_covariance = fit_logistic(x[roomy], clears[roomy].astype(float))
         payers = pd.DataFrame({"paid": paid, "agency": history["agency"][rows]})[usual]
         payers = payers.groupby(owner[usual]).agg({"paid": "mean", "agency": "first"})
         debts = _named_collector(history.debts.iloc[payers.index], payers["agency"].to_numpy())
@@ -208,45 +209,7 @@ class CollectionsModel:
 
     def parameters(self) -> pd.DataFrame:
         """Every estimate, by `model` and `term`. An effect is per unit of its driver."""
-        names = [term.name for term in self._drivers] + ["agency"] * self.compares_collectors
-        scales = [term.scale for term in self._drivers] + [1.0] * self.compares_collectors
-        debtor = list(zip(names, scales, strict=True))
-        both = debtor + [(term.name, term.scale) for term in self._series]
-        with_intercept, amounts, terms = [("intercept", 1.0), *debtor], self._amounts, self._terms
-        rows: list[tuple[str, str, float | None, float | None]] = []
-        for model, labels, estimates, errors in (
-            ("starting", both, self._start.effects, self._start.errors),
-            ("stopping", both, self._stop.effects, self._stop.errors),
-            ("log payment", with_intercept, amounts.coefficients, amounts.errors),
-            ("lump sum", with_intercept, self._lump_sum, self._lump_sum_errors),
-        ):
-            for (name, scale), estimate, error in zip(labels, estimates, errors, strict=True):
-                rows.append((model, name, estimate / scale, error / scale))
-        plain: dict[str, dict[str, float | None]] = {
-            f"{name} curve": {
-                f"{curve.shape} level": curve.level,
-                f"{curve.shape} slope": curve.slope,
-                "flat from": curve.flat_from,
-                "flat": curve.flat,
-            }
-            for name, curve in self.curves.items()
-        }
-        plain["log payment"] = {
-            "debtor volatility": amounts.debtor_variance**0.5,
-            "monthly volatility": amounts.monthly_variance**0.5,
-        }
-        plain["centres"] = {t.name: t.centre for t in self._drivers + self._series if t.centre}
-        plain["past terms"] = {
-            "in-house monthly cost": terms.monthly_cost[0],
-            "in-house commission": terms.commission[0],
-            "agency monthly cost": terms.monthly_cost[1] if self.uses_agency else None,
-            "agency commission": terms.commission[1] if self.uses_agency else None,
-            "sale price": terms.sale_price,
-            "reversed share": terms.reversed_share,
-        }
-        rows += [(model, *item, None) for model, found in plain.items() for item in found.items()]
-        table = pd.DataFrame(rows, columns=["model", "term", "estimate", "standard_error"])
-        return table.astype({"estimate": float, "standard_error": float}).dropna(subset="estimate")
+        return estimates(self)
 
 
 def _named_collector(debts: pd.DataFrame, agency: np.ndarray) -> pd.DataFrame:

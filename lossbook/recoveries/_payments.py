@@ -6,6 +6,7 @@ payment may instead be a lump sum that clears the debt.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ class LogNormal:
     """A regression with a random level for each debtor. The intercept comes first."""
 
     coefficients: np.ndarray
-    errors: np.ndarray
+    covariance: np.ndarray
     debtor_variance: float
     monthly_variance: float
 
@@ -61,7 +62,7 @@ def fit_log_normal(owner: np.ndarray, x: np.ndarray, payment: np.ndarray) -> Log
 
     ratio = minimize_scalar(lambda r: solve(r)[0], bounds=(-7, 9), method="bounded").x
     _, beta, inverse, variance = solve(ratio)
-    return LogNormal(beta, np.sqrt(variance * np.diag(inverse)), variance * np.exp(ratio), variance)
+    return LogNormal(beta, variance * inverse, variance * np.exp(ratio), variance)
 
 
 class SegmentTree:
@@ -97,7 +98,7 @@ class SegmentTree:
                 cuts = [
                     f"{cut:,.0f}" if abs(cut) >= 100 else f"{cut:.4g}" for cut in self._cuts[name]
                 ]
-                bands = [f"over {a} to {b}" for a, b in zip(cuts, cuts[1:], strict=False)]
+                bands = [f"over {a} to {b}" for a, b in pairwise(cuts)]
                 names = np.array([f"up to {cuts[0]}", *bands, f"over {cuts[-1]}"], object)
                 label = names[np.searchsorted(self._cuts[name], debts[name].astype(float))]
             else:

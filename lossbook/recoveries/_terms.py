@@ -54,5 +54,5 @@ def measure_terms(history: DebtHistory) -> Terms:
         _share(proceeds, balance[sold].sum()) if sold.any() else None,
         _share(proceeds, balance[given_up].sum()),
         rates,
-        min(_share(-payment[~paying].sum(), payment[paying].sum()), 1.0),
+        min(_share(abs(payment[~paying].sum()), payment[paying].sum()), 1.0),
     )

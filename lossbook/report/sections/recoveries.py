@@ -205,9 +205,10 @@ def _patterns(results: Results) -> Iterator[Block]:
 def _backtest(results: Results) -> Iterator[Block]:
     months, test = results.frame("recovery_backtest"), results.summary["recoveries"]["out_of_time"]
     yield Paragraph(
-        f"The model was refitted on what was known in {test['from']}, with the economy held as it "
-        f"then was, and forecast the next {test['months']} months on the "
-        f"{show(test['debts'], 'count')} debts then open."
+        f"The model was refitted on what was known in {test['from']}, with the economy as it was "
+        f"then foreseen, and forecast the next {test['months']} months on the "
+        f"{show(test['debts'], 'count')} debts then open. Knowing how the economy would turn "
+        f"out, it would have forecast {show(test['forecast_given_economy'], 'short')}."
     )
     yield Figures(
         [
@@ -239,7 +240,7 @@ def _backtest(results: Results) -> Iterator[Block]:
         y_label="Cumulative payments",
         y_format="short",
         wide=True,
-        read="Inside the band, the miss is no more than chance among these debtors would give.",
+        read="Inside the band, the miss is no more than chance and a fit to limited data would give.",
     )
 
 

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.assets.recoveries import MODEL_READS, fit
 from lossbook.assets.recoveries_debts import drivers, read_history
+from lossbook.assets.recoveries_model import MODEL_READS, fit, macro_path, macro_series
 
 _TOLERANCE, _Z = 0.05, 1.96
 
@@ -12,7 +12,7 @@ _TOLERANCE, _Z = 0.05, 1.96
 @stage(
     group="recoveries",
     reads=MODEL_READS,
-    settings=("recoveries",),
+    settings=("recoveries", "emv"),
     tables={
         "recovery_backtest": "Cumulative collections against a forecast made on earlier data alone."
     },
@@ -34,7 +34,8 @@ def collections_out_of_time(step: Step) -> None:
     model = fit(step, known, f" by {then:%Y-%m}, when its out-of-time test would begin")
     if known.open_debts().empty:
         step.skip(f"No debt was open in {then:%Y-%m}, so there is no forecast to test.")
-    result = out_of_time(history, known, model, then, months)
+    path = macro_path(step, macro_series(step, known), then, months)
+    result = out_of_time(history, known, model, months, path, step.frame("macro"))
     step.write("recovery_backtest", result.by_month.assign(closed_form=result.closed_form))
     forecast, actual, error = result.by_month.iloc[-1][["forecast", "actual", "sampling_error"]]
     step.check(
@@ -48,6 +49,7 @@ def collections_out_of_time(step: Step) -> None:
         "months": months,
         "debts": result.debts,
         "forecast": forecast,
+        "forecast_given_economy": result.by_month["forecast_given_economy"].iloc[-1],
         "actual": actual,
         "sampling_error": error,
         "closed_form": result.closed_form,
