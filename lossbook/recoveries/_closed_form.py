@@ -100,7 +100,7 @@ class ClosedForm:
     def months_paid(
         self, spell_number: int = 1, paying: bool = False, duration: int = 1
     ) -> tuple[float, float]:
-        """The expected paying months to come from a state: in the first spell, and in later ones."""
+        """Paying months to come from a state: in the first spell, and in later ones."""
         first, later = self.first_paying, self.later_paying
         from_wait = self.later_start * later.mean_length() / (1 - self.stop * self.later_start)
         after = self.stop * from_wait
@@ -111,7 +111,7 @@ class ClosedForm:
         return self.first_start * first.mean_length(), self.first_start * after
 
     def recovery(self, first_payment: float, later_payment: float) -> float:
-        """The expected recovery on a new debt, from its monthly payments in first and later spells."""
+        """Expected recovery on a new debt, from its payments in first and later spells."""
         first, later = self.months_paid()
         return first * first_payment + later * later_payment
 

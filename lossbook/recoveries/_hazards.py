@@ -142,7 +142,7 @@ def fit_hazard(
     trials = Trials(cell, np.asfortranarray(x), ended.astype(float))
     centre = np.full(6, logit((ended.sum() + 0.5) / (len(ended) + 1)))
     forms: list[tuple[Shape, int]] = [("power", flat_from or 12)] * 2
-    # The forms are chosen with the drivers' effects held, on a thinned first fit and grouped trials.
+    # The forms are chosen on grouped trials, with effects held at those of a thinned first fit.
     some = slice(None, None, 1 + len(cell) // 50_000)
     first = maximise(_baseline(forms), centre, Trials(cell[some], x[some], trials.events[some]))[0]
     tenths = np.clip(np.rint(10 * (x @ first[6:])), -99, 99).astype(int) + 99

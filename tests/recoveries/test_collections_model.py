@@ -18,7 +18,7 @@ from lossbook.recoveries._payments import SegmentTree, fit_log_normal
 from lossbook.recoveries._regressions import later_recovery, share_paying
 
 # Many defaults on few loans.
-PLANTED = Parameters(default_intercept=-1.9, growth=0.3)
+PLANTED = Parameters(default_intercept=-1.6, growth=0.3)
 OPTIONS = {"drivers": ["credit_score"], "macro_series": ["unemployment"]}
 
 

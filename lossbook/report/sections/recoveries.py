@@ -114,7 +114,7 @@ def _decisions(results: Results) -> Iterator[Block]:
         x_label="Write off",
         y_label="Present value after costs",
         y_format="short",
-        levels={"Sell now": price for price in sale["value"]},
+        levels={"Sell now": sale["value"].iloc[0]} if len(sale) else None,
         horizontal=True,
         wide=True,
         read="What all the open debts are worth with one collector and one rule. Longer is better.",
@@ -144,7 +144,7 @@ def _decisions(results: Results) -> Iterator[Block]:
             "value": ("Present value", "money"),
             "gain": ("Against never", "+money"),
         },
-        note="On a large book, all but the value of never writing off comes from a sample of debts.",
+        note="On a large book, only the value of never writing off is exact: the rest is sampled.",
         folded=True,
     )
 
@@ -164,7 +164,7 @@ def _patterns(results: Results) -> Iterator[Block]:
         by="state",
         x_label="Months in collections",
         wide=True,
-        read="Each strip is a group of debts with the same run of spells, drawn at its mean lengths.",
+        read="Each strip is a group of debts with the same run of spells, at their mean lengths.",
     )
     curves = curves[curves["duration"] <= 36]
     curves = curves.assign(
@@ -198,7 +198,7 @@ def _patterns(results: Results) -> Iterator[Block]:
         y_label="Share of open debts with a payment",
         y_format="percent",
         wide=True,
-        read="The share also falls as dormant debts pile up, which a fit on the economy cannot see.",
+        read="The share also falls as dormant debts pile up, which the economy cannot explain.",
     )
 
 
@@ -240,7 +240,7 @@ def _backtest(results: Results) -> Iterator[Block]:
         y_label="Cumulative payments",
         y_format="short",
         wide=True,
-        read="Inside the band, the miss is no more than chance and a fit to limited data would give.",
+        read="A miss inside the band can be put down to chance, in the fit or in the debtors.",
     )
 
 
