@@ -30,7 +30,7 @@ def book():
 @pytest.fixture(scope="module")
 def results(book, tmp_path_factory):
     tape = write_book(book, tmp_path_factory.mktemp("tape"), "parquet")
-    return compute(tape, ["recovery_spells", "recovery_backtest"])
+    return compute(tape, ["recovery_spells", "recovery_backtest"], tape / "lossbook.toml")
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +102,7 @@ def test_the_forecast_holds_out_of_time_and_the_closed_form_does_not(results):
     test = results.summary["recoveries"]["out_of_time"]
     assert (test["from"], test["months"]) == ("2023-12", 24)
     assert abs(test["error"]) <= max(0.05, 1.96 * test["sampling_error"] / test["actual"])
+    assert abs(test["forecast_given_economy"] - test["actual"]) <= 1.96 * test["sampling_error"]
     assert test["sampling_error"] < 0.05 * test["actual"]
     assert abs(test["closed_form_error"]) > 5 * abs(test["error"])
 
