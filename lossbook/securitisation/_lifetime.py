@@ -1,0 +1,110 @@
+"""From a subgroup's monthly rates to the Vasicek law of its lifetime loss."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from lossbook.securitisation import _correlation as correlation
+from lossbook.securitisation._parameters import monthly
+from lossbook.securitisation._seasoning import relative_rate
+from lossbook.simulation import Exposure, Pool, build_pool, expect
+from lossbook.simulation._expectation import event_exposures
+
+_CHUNK = 8192
+_RATES = {
+    "default": "annual_default_rate",
+    "vt": "annual_vt_rate",
+    "settled": "annual_settlement_rate",
+}
+
+
+def _chances(
+    rates: pd.Series, seasoning: pd.DataFrame, age: NDArray, left: NDArray, horizon: int
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Arrays (event, loan, month) of the chance of default and VT, their hazards, and survival."""
+    ahead = np.arange(1, horizon + 1)
+    ages = age[:, None] + ahead
+    tenth = np.minimum(10 * ages // (age + left)[:, None], 10)
+    hazards = np.array(
+        [
+            monthly(rates[column]) * relative_rate(seasoning, event, ages, tenth)
+            for event, column in _RATES.items()
+        ]
+    ) * (ahead <= left[:, None])
+    hazards /= np.maximum(hazards.sum(axis=0), 1)
+    stays = np.maximum(1 - hazards.sum(axis=0), 0)
+    reaches = np.cumprod(np.column_stack([np.ones(len(age)), stays[:, :-1]]), axis=1)
+    return hazards[:2] * reaches, hazards[:2], stays
+
+
+def laws(pool: Pool, rows: NDArray, rates: pd.Series, seasoning: pd.DataFrame) -> dict[str, float]:
+    """The lifetime laws of these loans' credit and VT loss, and the article's stock law.
+
+    Each has a `pd`, a `correlation`, a `weight` (the loss if every loan had the event) and
+    `loans`, the number of equal loans that would have the same chance variation.
+    """
+    horizon = pool.horizon
+    events, variance = np.zeros(2), np.zeros(2)
+    by_month, effect = np.zeros((2, horizon)), np.zeros((2, horizon))
+    for first in range(0, len(rows), _CHUNK):
+        part = pool.select(rows[first : first + _CHUNK])
+        # Loans of one age and term share their chances.
+        keys, cohort = np.unique(part._age * 10_000 + part._instalments, return_inverse=True)
+        chance, hazard, stays = _chances(rates, seasoning, keys // 10_000, keys % 10_000, horizon)
+        depletion = np.divide(hazard, stays, out=np.zeros_like(hazard), where=stays > 0)
+        exposures = event_exposures(part)
+        for event, severity in enumerate((part._lgd, part._lgvt[:, None])):
+            amount = exposures[event] * severity
+            loss = amount * chance[event][cohort]
+            later = loss.sum(axis=1, keepdims=True) - loss.cumsum(axis=1)
+            events[event] += chance[event].sum(axis=1)[cohort].sum()
+            by_month[event] += loss.sum(axis=0)
+            variance[event] += (loss * amount).sum() - (loss.sum(axis=1) ** 2).sum()
+            # A worse month loses more itself, and leaves fewer loans to lose later.
+            effect[event] += (loss - later * depletion[event][cohort]).sum(axis=0)
+
+    found = {}
+    for event, (name, prefix) in enumerate((("default", ""), ("vt", "vt_"))):
+        expected, chance_of = by_month[event].sum(), min(events[event] / len(rows), 1.0)
+        weight = expected / chance_of if chance_of > 0 else 0.0
+        rho = rates["lifetime_correlation"] if name == "default" else np.nan
+        if np.isnan(rho):
+            rho = correlation.over_lifetime(
+                float(monthly(rates[_RATES[name]])),
+                rates[f"{prefix}monthly_correlation"],
+                rates[f"{prefix}persistence"],
+                chance_of,
+                effect[event] / (expected or 1.0),
+            )
+        loans = (
+            weight**2 * chance_of * (1 - chance_of) / variance[event] if variance[event] > 0 else 1
+        )
+        law = {"pd": chance_of, "correlation": rho, "weight": weight, "loans": max(loans, 1.0)}
+        found |= {f"{name}_{key}": float(value) for key, value in law.items()}
+    today = pool.balance[rows] * pool._lgd[rows, 0]
+    return found | {
+        "stock_pd": rates["stock_pd"],
+        "stock_correlation": rates["stock_correlation"],
+        "stock_weight": float(today.sum()),
+        "stock_loans": max(float(today.sum() ** 2 / (today**2).sum()), 1.0) if today.any() else 1.0,
+    }
+
+
+def scheduled_balances(loans: pd.DataFrame) -> NDArray:
+    """The loans' contractual balance today and after each month, until none is left."""
+    pool = riskless_pool(loans.assign(lgd=0.0, lgvt=0.0), exposure=Exposure(cpr=0.0))
+    return np.r_[pool.balance.sum(), expect(pool).by_month["balance"]]
+
+
+def remaining_life(loans: pd.DataFrame) -> int:
+    """The months until the last loan matures."""
+    return max(int((loans["term_months"] - loans["age_months"]).max()), 1)
+
+
+def riskless_pool(loans: pd.DataFrame, exposure: Exposure) -> Pool:
+    """The loans' balances and severities to maturity, with no curves."""
+    ages = np.arange(1, loans["term_months"].max() + 1)
+    curves = pd.DataFrame({"curve": "none", "month": ages, "cum_pd": 0.0, "cum_vt": 0.0})
+    return build_pool(
+        loans.assign(curve="none"), curves, horizon=remaining_life(loans), exposure=exposure
+    )
