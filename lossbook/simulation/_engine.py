@@ -14,7 +14,7 @@ from lossbook.simulation._dependence import Dependence, loadings, matrix_root
 from lossbook.simulation._expectation import gather
 from lossbook.simulation._pool import Pool, require_between
 from lossbook.simulation._result import Simulation
-from lossbook.simulation._scenarios import draw_scenarios
+from lossbook.simulation._scenarios import draw_scenarios, loss_direction
 from lossbook.simulation._shard import Shard, Sums, Units
 
 # Each thread holds 32 bytes for each scenario and month.
@@ -51,14 +51,13 @@ def simulate(
     chunks = split(pool, hazards)
 
     by_loan = dependence.loan_matrix is not None
-    risk = np.ones(1)
-    if len(root) > 1:
-        risk = pool.balance * np.minimum(hazards[0], 1)
-        if not by_loan:
-            risk = np.bincount(pool._factor, risk, len(root)) * np.sqrt(correlations)
+    chances = np.minimum(hazards[0], 1)
+    risk = pool.balance * chances + 1e-12
+    pull = risk if by_loan else np.bincount(pool._factor, risk, len(root)) * np.sqrt(correlations)
+    typical = float(np.clip(chances.mean(), 1e-4, 0.9))
+    direction = loss_direction(root, pull / risk.sum(), typical, dependence.degrees_of_freedom)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,)))
-    tail = by_loan or bool(correlations.any())
-    draws = draw_scenarios(root, risk, dependence, scenarios, rng, stratify=stratify, tail=tail)
+    draws = draw_scenarios(root, direction, dependence, scenarios, rng, stratify=stratify)
 
     units = Units.of(pool, dependence)
     light = replace(dependence, loan_matrix=None, factor_matrix=None)

@@ -1,7 +1,7 @@
 """What a simulation found."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,7 @@ class Simulation:
     _draws: Scenarios
     _sums: Sums
     _units: Units
+    _cumulative: dict[bool, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
     def scenarios(self) -> int:
@@ -52,7 +53,9 @@ class Simulation:
 
     def paths(self, measure: str = "total_loss") -> np.ndarray:
         """The cumulative measure in those scenarios, of shape (scenarios, horizon)."""
-        return self._paths(measure)[self._draws.plain]
+        kind, events = _measure(measure)
+        words = self._to_date(kind)[events].sum(axis=0)
+        return self._decode(kind, words.take(self._draws.plain, axis=1)).T
 
     def mean(self, measure: str = "total_loss", month: int | None = None) -> Estimate:
         """The simulated mean. `expected` has the exact one."""
@@ -80,10 +83,8 @@ class Simulation:
         chosen = [self.pool.horizon] if months is None else [self._month(m) for m in months]
         rows = []
         for measure in measures:
-            paths = self._paths(measure) if len(chosen) > 5 else None
             for month in chosen:
-                values = self._values(measure, month) if paths is None else paths[:, month - 1]
-                law = Distribution(np.ascontiguousarray(values), self._draws.weight)
+                law = self._distribution(measure, month)
                 rows += [
                     (measure, month, level, *law.quantile(level), *law.shortfall(level))
                     for level in map(_level, levels)
@@ -122,14 +123,18 @@ class Simulation:
         if kind == "loss" and month == self.pool.horizon:
             parts = [part[:-1, event] for part in self._sums.segments.values() for event in events]
         else:
-            word = int(kind != "loss")
-            parts = [self._sums.paths[:-1, event, :month, word].sum(axis=1) for event in events]
+            parts = [self._to_date(kind)[event, month - 1] for event in events]
         return self._decode(kind, np.sum(parts, axis=0))
 
-    def _paths(self, measure: str) -> np.ndarray:
-        kind, events = _measure(measure)
-        monthly = self._sums.paths[..., int(kind != "loss")][:-1, events].sum(axis=1)
-        return self._decode(kind, monthly.cumsum(axis=1))
+    def _to_date(self, kind: str) -> np.ndarray:
+        """Cumulative sums of shape (event, month, scenario), made when first asked for."""
+        packed = kind != "loss"
+        if packed not in self._cumulative:
+            sums = self._sums.paths[:-1, :, :, int(packed)].transpose(1, 2, 0).copy()
+            for month in range(1, self.pool.horizon):
+                sums[:, month] += sums[:, month - 1]
+            self._cumulative[packed] = sums
+        return self._cumulative[packed]
 
     def _decode(self, kind: str, words: np.ndarray) -> np.ndarray:
         units = self._units

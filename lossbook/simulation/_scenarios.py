@@ -1,5 +1,6 @@
 """The systematic draws: stratified along the direction that drives loss, denser in its tail."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,18 +27,23 @@ class Scenarios:
 
 def draw_scenarios(
     root: np.ndarray,
-    risk: np.ndarray,
+    direction: np.ndarray | None,
     dependence: Dependence,
     count: int,
     rng: np.random.Generator,
     *,
     stratify: bool,
-    tail: bool,
 ) -> Scenarios:
-    """Draw the variables whose correlation is `root @ root.T`; `risk` is the loss each drives."""
+    """Draw the variables whose correlation is `root @ root.T`, and the Student-t's multiplier.
+
+    Both come from independent normals, the multiplier from the last. `direction` is the unit
+    vector among those normals along which they are stratified.
+    """
     stratum, offset = np.arange(count), rng.random(count)
     plain, weight = stratum, np.full(count, 1 / count)
-    if stratify and tail:
+    if direction is None:
+        direction, stratify = np.eye(1, len(root) + 1)[0], False
+    if stratify:
         worst = int(np.ceil(count * TAIL_SHARE))
         extra = (np.arange(TAIL_EXTRA) + rng.random((worst, TAIL_EXTRA))) / TAIL_EXTRA
         stratum = np.concatenate([stratum, np.arange(worst).repeat(TAIL_EXTRA)])
@@ -48,28 +54,38 @@ def draw_scenarios(
     uniform = (stratum + offset) / count if stratify else offset
     leading = special.ndtri(uniform.clip(1e-300, 1 - 1e-16))
 
-    by_loan = dependence.loan_matrix is not None
-    with threadpool_limits(1) if len(root) > 1 else np.errstate():
-        direction = root.T @ risk
-        if not np.linalg.norm(direction) > 1e-9 * np.abs(risk).sum():
-            direction = root[0]
-        direction = direction / np.linalg.norm(direction)
-        default = np.empty((len(root), len(leading)), np.float32)
-        for start in range(0, len(leading), 4096):
-            part = leading[start : start + 4096]
-            normal = rng.standard_normal((len(root), len(part)))
-            normal += np.outer(direction, part - direction @ normal)
-            default[:, start : start + 4096] = root @ normal
-        if by_loan:
-            vt = rng.standard_normal((1, len(leading)))
+    size = len(leading)
+    default, mixing = np.empty((len(root), size), np.float32), np.empty(size)
+    # Threaded linear algebra rounds differently with the number of threads.
+    with threadpool_limits(1) if len(root) > 1 else nullcontext():
+        for start in range(0, size, 4096):
+            part = slice(start, start + 4096)
+            normal = rng.standard_normal((len(direction), len(leading[part])))
+            along = (direction[:, None] * normal).sum(axis=0)
+            normal += np.outer(direction, leading[part] - along)
+            default[:, part], mixing[part] = root @ normal[:-1], normal[-1]
+        if dependence.loan_matrix is not None:
+            vt = rng.standard_normal((1, size))
         else:
-            link = dependence.vt_default_correlation
-            vt = link * default + np.sqrt(1 - link**2) * (root @ rng.standard_normal(default.shape))
-
-    scale = np.ones(len(leading))
+            link, own = dependence.vt_default_correlation, root @ rng.standard_normal(default.shape)
+            vt = link * default + np.sqrt(1 - link**2) * own
+    scale = np.ones(size)
     if freedom := dependence.degrees_of_freedom:
-        uniform = rng.random(len(leading))
-        if stratify:  # a Latin hypercube with the leading factor
-            uniform[plain] = (rng.permutation(count) + uniform[plain]) / count
-        scale = np.sqrt(freedom / special.chdtri(freedom, uniform.clip(1e-16, 1 - 1e-16)))
+        scale = np.sqrt(
+            freedom / special.chdtri(freedom, special.ndtr(-mixing).clip(max=1 - 1e-16))
+        )
     return Scenarios(weight, rng.permutation(plain), default, vt, scale)
+
+
+def loss_direction(
+    root: np.ndarray, pull: np.ndarray, chance: float, freedom: float | None
+) -> np.ndarray | None:
+    """The unit vector along which defaults fall fastest, or None if nothing moves them.
+
+    `pull` is each variable's loading times its share of the risk; `chance` a typical lifetime PD.
+    """
+    # The t's divisor has a standard deviation near 1/√(2ν), and multiplies the threshold.
+    mixing = -special.stdtrit(freedom, chance) / np.sqrt(2 * freedom) if freedom else 0.0
+    direction = np.append((root * pull[:, None]).sum(axis=0), mixing)
+    length = np.sqrt((direction**2).sum())
+    return direction / length if length > 1e-9 else None

@@ -118,7 +118,7 @@ def bands(result: Simulation) -> pd.DataFrame:
     """Quantiles of each cumulative measure at each month, for backtests."""
     ranks = np.ceil(np.array(BAND_LEVELS) * result.scenarios - 1e-9).astype(int) - 1
     measures = (*LOSSES, "defaults", "vts", "default_exposure", "vt_exposure")
-    values = [np.sort(result.paths(measure).T.copy(), axis=1)[:, ranks] for measure in measures]
+    values = [np.sort(result.paths(measure).T, axis=1)[:, ranks] for measure in measures]
     index = pd.MultiIndex.from_product(
         [measures, range(1, result.pool.horizon + 1), BAND_LEVELS],
         names=["measure", "month", "level"],
