@@ -182,7 +182,7 @@ def mean_lgd(step: Step) -> None:
     step.check(
         "workouts_seen_for_a_year",
         followed >= 12 or used["closed"].all(),
-        f"The longest workout has been followed for {followed} months, and no recovery is "
+        f"Workouts have been followed to month {followed} after default, and no recovery is "
         "assumed after that.",
         months=followed,
     )

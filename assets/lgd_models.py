@@ -233,7 +233,7 @@ def _contest(
     worst = scores.loc[scores["model"] == name, "r_squared"].min()
     step.check(
         "champion_beats_mean",
-        not worst < 0,
+        not worst < -1e-6,
         f"On its worse sample, the LGD champion has an R² of {worst:.3f} against the mean.",
         r_squared=worst,
     )

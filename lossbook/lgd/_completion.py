@@ -19,6 +19,10 @@ STATES = ("not paying", "paying", "written off", "vehicle sold", "cured, may re-
 _OPEN = len(STATES)
 # A default reason's own experience weighs as much as the book's once it has this many workouts.
 CREDIBILITY = 10
+# Money after write-off is lumpy, and the oldest months hold few workouts. So that one lump sum
+# cannot set the rate for all, a month with less than this many typical debts is filled up with
+# debts that pay nothing.
+MIN_DEBTS = 10
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,11 @@ def outlook(paths: Paths) -> Outlook:
     stay = np.eye(_OPEN)
     owed = np.maximum(paths.exposure - np.cumsum(paths.recovered, axis=0), 0)
 
+    needed = np.zeros((_OPEN, 1))
+    for state in (WRITTEN_OFF, SOLD):
+        debts = (paths.state == state) & paths.calibrate
+        needed[state] = MIN_DEBTS * owed.sum(where=debts) / max(debts.sum(), 1)
+
     def add(index: Ints, weights: Floats | None = None, width: int = 1) -> Floats:
         sums = np.bincount(index, weights, groups * _OPEN * width)
         return sums.astype(float).reshape(groups, _OPEN, width)
@@ -82,12 +91,15 @@ def outlook(paths: Paths) -> Outlook:
         carried = add(move, owed[t + 1, rows], _OPEN + 1)[..., :_OPEN]
         paid = add(cell, paths.recovered[t + 1, rows])
         cures = add(cell, ((after == CLOSED) & paths.cured[rows]).astype(float))
+        held = before.sum(axis=0)
+        real = np.divide(held, needed, out=np.ones_like(held), where=held < needed)[:, 0]
         for result, now, onward in (
             (recovery, _blend(paid, before, cases, 0), _blend(carried, before, cases, stay)),
             (cost, _blend(add(cell, paths.cost[t + 1, rows]), cases, cases, 0), moves),
             (cure, _blend(cures, cases, cases, 0), moves),
         ):
-            result[t] = now[..., 0] + np.einsum("gij,gj->gi", onward, result[t + 1])
+            measured = now[..., 0] + np.einsum("gij,gj->gi", onward, result[t + 1])
+            result[t] = real * measured + (1 - real) * result[t + 1]
         seen[t] = cases[..., 0]
     return Outlook(np.clip(recovery, 0, None), cost, np.clip(cure, 0, 1), seen)
 
@@ -121,11 +133,14 @@ def outlook_table(ahead: Outlook, reasons: list[str]) -> pd.DataFrame:
     return table.sort_values(["default_reason", "state", "months_in_default"], ignore_index=True)
 
 
-def recovery_curve(paths: Paths) -> pd.DataFrame:
-    """Cumulative net recovery as a share of exposure, each month on the workouts seen in it."""
+def recovery_curve(paths: Paths, followed: Ints) -> pd.DataFrame:
+    """Cumulative net recovery as a share of exposure, by month since default.
+
+    Each month rests on the defaults `followed` that long, closed ones included.
+    """
     rows = []
-    for t in range(int(paths.observed[paths.calibrate].max(initial=-1)) + 1):
-        seen = paths.calibrate & (paths.observed >= t)
+    for t in range(int(followed[paths.calibrate].max(initial=-1)) + 1):
+        seen = paths.calibrate & (followed >= t)
         net = (paths.recovered[t, seen] - paths.cost[t, seen]).sum()
         rows.append((t, int(seen.sum()), net / paths.exposure[seen].sum()))
     curve = pd.DataFrame(rows, columns=["months_in_default", "workouts", "net_recovery"])

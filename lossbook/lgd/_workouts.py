@@ -22,6 +22,7 @@ NO_CASH = (
     "The tape shows no money recovered after any default, so losses cannot be measured. "
     "Add a cashflows table."
 )
+KEPT_COLUMNS = ["loan_id", "default_number", "default_month", "age", "default_reason"]
 MONEY_COLUMNS = [
     "payments",
     "from_performance",
@@ -216,12 +217,8 @@ def measure(
     base, agency = np.where(exposure > 0, exposure, np.nan), flows[flows["third_party"]]
     signed = agency["amount"].where(agency["kind"] != "cost", 0)
     paid_on_book = cash.payments.sum(axis=0, where=t <= _months(defaults, "to_close"))
-    written_off = defaults["closing_status"].isin(["written_off"]).to_numpy() & (
-        outcome != "repaid"
-    )
-    table = defaults[
-        ["loan_id", "default_number", "default_month", "age", "default_reason"]
-    ].assign(
+    written_off = defaults["closing_status"].isin(["written_off"]) & (outcome != "repaid")
+    table = defaults[KEPT_COLUMNS].assign(
         exposure=exposure,
         discount_rate=rate,
         outcome=outcome,
@@ -249,16 +246,16 @@ def measure(
     # Proceeds that the book has not yet posted to the balance are not at risk.
     at_risk = np.where(cash.sales.any(axis=0), np.clip(short / now, 0, balance), balance)
     loss = np.maximum(at_risk * (1 - further) + further_cost / now, 0)
-    on_book = (defaults["to_last_row"] == age) & defaults[["to_cure", "to_close"]].isna().all(
-        axis=1
-    )
+    unresolved = defaults["to_cure"].isna() & defaults["to_close"].isna()
+    on_book = unresolved & (defaults["to_last_row"] == age)
     in_default = defaults[["loan_id", "default_reason", "balance"]].assign(
         months_in_default=age,
         cure_probability=cure,
         best_estimate_lgd=loss / np.where(balance > 0, balance, np.inf),
         expected_loss=loss * (balance > 0),
     )[on_book.to_numpy(bool)]
-    outlook, curve = chain.outlook_table(ahead, reasons), chain.recovery_curve(paths)
+    outlook = chain.outlook_table(ahead, reasons)
+    curve = chain.recovery_curve(paths, np.minimum(seen, settings.max_months).astype(np.int64))
     return Workouts(table, outlook, curve, in_default, _unmeasured(table) if measured else NO_CASH)
 
 

@@ -5,6 +5,7 @@ from scipy.special import expit
 
 from lossbook.errors import InputError
 from lossbook.lgd import CureSegments, CureTrees, MeanLgd, TwoStage, league_table, load_model
+from lossbook.lgd import _completion as chain
 from lossbook.lgd._collections import cutoff_curve
 from lossbook.lgd._conservatism import bootstrap_means, downturn_factor
 from lossbook.lgd._equation import Equation
@@ -186,3 +187,15 @@ def test_the_cutoff_curve_is_a_confusion_matrix():
     row = cutoff_curve(chance, cash > 0, cash).set_index("cutoff").loc[0.5]
     assert row[["pursued_paid", "pursued_unpaid", "left_paid", "left_unpaid"]].tolist() == [1] * 4
     assert row["share_of_cash"] == 0.75
+
+
+def test_one_old_lump_sum_does_not_set_the_rate_for_every_open_workout():
+    exposure, observed = np.array([100.0] + [1000.0] * 20), np.array([24] + [6] * 20)
+    recovered, flags = np.zeros((25, 21)), np.ones(21, bool)
+    recovered[20, 0] = 100
+    state = np.full((25, 21), chain.WRITTEN_OFF, np.int8)
+    paths = chain.Paths(
+        exposure, recovered, 0 * recovered, state, observed, ~flags, 0 * observed, flags
+    )
+    further, _, _ = chain.still_to_come(paths, chain.outlook(paths))
+    assert 0 < further[1] < 0.02

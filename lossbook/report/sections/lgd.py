@@ -271,6 +271,23 @@ def _collections(results: Results) -> Iterator[Block]:
         f"{results.config.lgd.collection_months} months. Paying means in full in-house, and "
         "anything at a third party. The table lgd_ranked_debts ranks the open debts."
     )
+    ranks = cutoffs["share_pursued"].between(0, 1, "neither").groupby(cutoffs["collector"]).any()
+    for collector in ranks.index[~ranks]:
+        yield Paragraph(
+            f"{collector}: no driver tells payers from the rest, so there is no cut-off to choose.",
+            "note",
+        )
+    if ranks.any():
+        yield from _cutoffs(cutoffs[cutoffs["collector"].map(ranks)])
+    yield Table(
+        "Second stages for each collector",
+        _named(results.frame("lgd_collections")),
+        {"collector": "Collector", "model": "Model", **ERRORS, "chosen": ("Chosen", "flag")},
+        folded=True,
+    )
+
+
+def _cutoffs(cutoffs: pd.DataFrame) -> Iterator[Block]:
     for y, title, label in (
         ("share_of_payers", "Payers reached as the cut-off falls", "% of payers"),
         ("share_of_cash", "Cash reached as the cut-off falls", "% of cash collected"),
@@ -279,7 +296,7 @@ def _collections(results: Results) -> Iterator[Block]:
             title,
             cutoffs.iloc[::-1],
             x="share_pursued",
-            y={y: label},
+            y=y,
             by="collector",
             diagonal=True,
             x_label="% of debts pursued, likeliest payers first",
@@ -300,11 +317,5 @@ def _collections(results: Results) -> Iterator[Block]:
             "left_unpaid": ("Left, did not", "count"),
         },
         note="The cut-off that best parts payers from the rest on the holdout.",
-        folded=True,
-    )
-    yield Table(
-        "Second stages for each collector",
-        _named(results.frame("lgd_collections")),
-        {"collector": "Collector", "model": "Model", **ERRORS, "chosen": ("Chosen", "flag")},
         folded=True,
     )
