@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 
 from lossbook.emv._glm import Regression, collapse
-from lossbook.emv._levels import MISSING, month_number
+from lossbook.emv._levels import month_number
 from lossbook.emv._links import Floats, Ints
 from lossbook.emv._paths import Coefficients, Paths
 
-BANDS = 8
+# A score's eight bands, and one for no score.
+BANDS = 9
 TOP_ARREARS = 5
-# Up-to-date loans have a state for each behaviour band and one for no score; then come arrears.
-STATES = BANDS + 1 + TOP_ARREARS
+STATES = (TOP_ARREARS + 1) * BANDS
 PERIODS = np.array([1, 2, 3, 4, 7, 13, 19, 25])
 FOLLOW_UP = 36
 OFFSET_STEP = 0.04
 
 
 def state_of(arrears: Ints, behaviour_band: Ints) -> Ints:
-    return np.where(arrears > 0, BANDS + np.minimum(arrears, TOP_ARREARS), behaviour_band + 1)
+    return np.clip(arrears, 0, TOP_ARREARS) * BANDS + behaviour_band + 1
 
 
 def person_periods(months: Ints, defaulted: Ints) -> Iterator[tuple[int, Ints, Ints]]:
@@ -65,8 +65,9 @@ def _cells(spells: pd.DataFrame, model: Coefficients) -> tuple[list[Ints], list[
 
 
 def _factors(period: Ints, state: Ints, band: Ints) -> list[Ints]:
-    arrears = np.maximum(state - BANDS, 0)
-    by = (arrears, state * (arrears == 0) + (arrears > 0) * (BANDS + 1), band + (arrears > 0) * 9)
+    """By period: the arrears, and each score's band for loans with and without arrears."""
+    arrears, behaviour = np.divmod(state, BANDS)
+    by = (arrears, behaviour + (arrears > 0) * BANDS, band + (arrears > 0) * BANDS)
     return [np.asarray(code * len(PERIODS) + period, np.int64) for code in by]
 
 
@@ -80,7 +81,7 @@ def fit_survival(spells: pd.DataFrame, model: Coefficients, spacing: int) -> pd.
     (period, state, band, step), (at_risk, events) = _cells(spells, model)
     # A default is seen from every observation in a period, and must count as evidence only once.
     repeats = np.maximum(np.diff(PERIODS, append=FOLLOW_UP + 1) / spacing, 1)[period]
-    sizes = [n * len(PERIODS) for n in (TOP_ARREARS + 1, BANDS + 2, 2 * (BANDS + 1))]
+    sizes = [n * len(PERIODS) for n in (TOP_ARREARS + 1, 2 * BANDS, 2 * BANDS)]
     # Normal priors, in probit units, draw thin states to the forecast model. Arrears may matter
     # enormously at first; the application band only corrects what the state already says.
     first_months = np.tile(PERIODS <= 3, TOP_ARREARS + 1)
@@ -99,16 +100,17 @@ def fit_survival(spells: pd.DataFrame, model: Coefficients, spacing: int) -> pd.
     )
     beta = regression.fit(np.zeros(1 + sum(sizes)), np.append(0, spread**-2.0), tolerance=1e-4)
 
-    shape = (STATES, BANDS + 1, len(PERIODS))
+    shape = (STATES, BANDS, len(PERIODS))
     states, bands, periods = np.indices(shape).reshape(3, -1)
     # Arrears deeper than any seen take the shift of the deepest seen.
-    nearest = np.minimum(states, max(BANDS, state[at_risk > 0].max(initial=0)))
+    deepest = state[at_risk > 0].max(initial=0) // BANDS
+    nearest = np.minimum(states // BANDS, deepest) * BANDS + states % BANDS
     codes = _factors(periods, nearest, bands)
     cell = np.ravel_multi_index((state, band, period), shape)
     return pd.DataFrame(
         {
-            "arrears": np.maximum(states - BANDS, 0),
-            "behaviour_band": np.where(states > BANDS, MISSING, states - 1),
+            "arrears": states // BANDS,
+            "behaviour_band": states % BANDS - 1,
             "application_band": bands - 1,
             "months_from": PERIODS[periods],
             "at_risk": np.bincount(cell, at_risk, len(states)).astype(np.int64),
@@ -124,7 +126,7 @@ def loan_paths(
     """`loans` has `age`, `application_band`, `behaviour_band` and `arrears` in month `now`."""
     state = state_of(loans["arrears"].to_numpy(), loans["behaviour_band"].to_numpy())
     keys = (loans["age"].to_numpy(np.int64), loans["application_band"].to_numpy() + 1, state)
-    shape = (int(keys[0].max(initial=0)) + 1, BANDS + 1, STATES)
+    shape = (int(keys[0].max(initial=0)) + 1, BANDS, STATES)
     unique, index = np.unique(np.ravel_multi_index(keys, shape), return_inverse=True)
     age, band, state = np.unravel_index(unique, shape)
     ahead = np.arange(1, horizon + 1)
@@ -132,7 +134,7 @@ def loan_paths(
     neutral = neutral + model.effect("m", age[:, None] + ahead)
     behaviour = np.zeros_like(neutral)
     if survival is not None:
-        shift = survival["shift"].to_numpy().reshape(STATES, BANDS + 1, len(PERIODS))
+        shift = survival["shift"].to_numpy().reshape(STATES, BANDS, len(PERIODS))
         period = np.searchsorted(PERIODS, ahead, side="right") - 1
         behaviour = shift[state, band][:, period] * (ahead <= FOLLOW_UP)
     return Paths(model.link, index, age, neutral, behaviour)

@@ -237,8 +237,8 @@ def _macro(results: Results, row: pd.Series) -> Iterator[Block]:
         },
         f"r² is {show(row['r_squared'], 'percent:0')}, which leaves a point-in-time monthly "
         f"correlation of {show(row['asset_correlation_pit'], 'percent')}. Durbin-Watson is "
-        f"{show(row['durbin_watson'], 'number')}; 2 means no autocorrelation, and the errors allow for any. "
-        "A term that was selected has a smaller p than it would have had if named in advance.",
+        f"{show(row['durbin_watson'], 'number')}; 2 means no autocorrelation, and the errors "
+        "allow for any. The search flatters the p of a term that was not named in advance.",
     )
 
 

@@ -103,7 +103,7 @@ def _stages(results: Results, stages: pd.DataFrame, ecl: dict) -> Iterator[Block
         y_format="short",
         horizontal=True,
         wide=len(scenarios) == 1,
-        read="A loan's provision jumps when it moves to stage 2, so a few loans can hold much of it.",
+        read="A loan's provision jumps on entering stage 2, so a few loans can hold much of it.",
     )
     if len(scenarios) > 1:
         weights = scenarios["weight"].map(lambda weight: show(weight, "percent:0"))
@@ -181,8 +181,8 @@ def _capital(results: Results) -> Iterator[Block]:
             "quantile": (f"{show(100 * economic['level'].iloc[0])}% loss", "money"),
             "capital": ("Capital", "money"),
         },
-        "The first row is the headline. Point in time takes the macro forecast as certain. Exposure "
-        "is today's balance, LGD is not stressed, and the book is taken as very large. A "
+        "The first row is the headline. Point in time takes the macro forecast as certain. "
+        "Exposure is today's balance, LGD is not stressed, and the book is taken as very large. A "
         "correlation measured on a few years can miss a severe recession, which is one reason why "
         "Basel's figure is usually higher.",
     )
