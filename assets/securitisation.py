@@ -18,6 +18,7 @@ from lossbook.errors import ConfigError
 if TYPE_CHECKING:
     from lossbook.securitisation._deal import Bridged
     from lossbook.simulation import Pool
+    from lossbook.simulation._statistics import Distribution
 
 _LONGEST_RECOVERY = 60
 _AGREEMENT = 0.25
@@ -30,7 +31,7 @@ _FEW_SCENARIOS = 10
         dict.fromkeys(
             (
                 *("securitisation_loans", "subgroup_parameters", "subgroup_correlations"),
-                *("subgroup_seasoning", "simulation_scenarios", "events", "cashflows"),
+                *("subgroup_seasoning", "events", "cashflows"),
                 *ENGINE_READS,
             )
         )
@@ -70,23 +71,23 @@ def securitisation(step: Step) -> None:
     from lossbook.securitisation import _deal, _lifetime
 
     settings, loans = step.config.securitisation, step.frame("securitisation_loans")
-    balance, life = loans["balance"].sum(), _lifetime.remaining_life(loans)
+    life = _lifetime.remaining_life(loans)
     engine = None
     if step.has("pool"):
         horizon = max(life, step.config.simulation.horizon)
         engine = engine_inputs(step, loans["loan_id"], horizon)
     pool = engine.pool if engine else _pool_without_history(step, loans)
 
-    amounts: dict[tuple[str, str], np.ndarray] = {}
+    losses: dict[tuple[str, str], Distribution] = {}
     bridge: list[Bridged] = []
     if settings.parameters or step.has("subgroup_parameters") or not engine:
         # Threaded linear algebra rounds differently with the number of threads.
         with threadpool_limits(1):
-            _subgroup_model(step, loans, pool, engine, amounts, bridge)
+            _subgroup_model(step, loans, pool, engine, losses, bridge)
     else:
         step.omit("securitisation_subgroups", str(step.skipped("subgroup_parameters")))
     if engine:
-        _loan_level(step, engine, amounts, bridge)
+        _loan_level(step, engine, losses, bridge)
     else:
         step.omit("securitisation_vectors", f"They need the engine. {step.skipped('pool')}")
 
@@ -95,9 +96,8 @@ def securitisation(step: Step) -> None:
             "assumption",
             "The tranches are an example. List a deal's own under [[securitisation.tranches]].",
         )
-    losses = {key: np.sort(values) / balance for key, values in amounts.items()}
     tables = _deal.tables(losses, settings.tranches or _deal.EXAMPLE_TRANCHES, settings)
-    tables["bridge"] = _deal.bridge(bridge, balance, settings.tail_level)
+    tables["bridge"] = _deal.bridge(bridge, settings.tail_level)
     tables["pool"] = _deal.profile(loans).assign(months=life)
     for name, table in tables.items():
         step.write(f"securitisation_{name}", table)
@@ -134,7 +134,7 @@ def _subgroup_model(
     loans: pd.DataFrame,
     pool: "Pool",
     engine: EngineInputs | None,
-    amounts: dict[tuple[str, str], np.ndarray],
+    losses: dict[tuple[str, str], "Distribution"],
     bridge: list["Bridged"],
 ) -> None:
     from lossbook.securitisation import _deal, _lifetime, _tranches
@@ -156,22 +156,20 @@ def _subgroup_model(
         sizes.index,
     ).join(sizes)
 
+    def share(amounts: np.ndarray) -> "Distribution":
+        return _tranches.equally_likely(amounts.sum(axis=1) / sizes["balance"].sum())
+
     def bridged(name: str, laws: pd.DataFrame, law: str, between: np.ndarray | float) -> np.ndarray:
-        losses = _deal.simulate(laws, law, between, settings)
+        amounts = _deal.simulate(laws, law, between, settings)
         means = (_deal.mean_of(laws, law, "pd"), _deal.mean_of(laws, law, "correlation"))
-        bridge.append((name, *means, losses.sum(axis=1)))
-        return losses
+        bridge.append((name, *means, share(amounts)))
+        return amounts
 
     if laws[["stock_pd", "stock_correlation"]].notna().all(axis=None):
-        amounts["stock_share", "credit"] = bridged("stock_share", laws, "stock", between).sum(
-            axis=1
-        )
-    credit, vt = (
-        bridged("subgroup", laws, "default", between),
-        _deal.simulate(laws, "vt", 1, settings),
-    )
-    total = credit + vt
-    amounts["subgroup", "credit"], amounts["subgroup", "total"] = credit.sum(1), total.sum(1)
+        losses["stock_share", "credit"] = share(bridged("stock_share", laws, "stock", between))
+    credit = bridged("subgroup", laws, "default", between)
+    total = credit + _deal.simulate(laws, "vt", 1.0, settings)
+    losses["subgroup", "credit"], losses["subgroup", "total"] = share(credit), share(total)
     if engine and engine.dependence.loan_matrix is None and engine.dependence.correlation < 1:
         alike = laws.assign(default_correlation=engine.dependence.correlation)
         bridged("subgroup_at_engine_correlation", alike, "default", 1.0)
@@ -188,7 +186,7 @@ def _subgroup_model(
         parts = _tranches.tail_contributions(values, settings.tail_level)
         table[f"{name}_tail_share"] = parts / parts.sum() if parts.sum() else np.nan
     step.write("securitisation_subgroups", table.reset_index())
-    exact, drawn = (table["credit_loss"] + table["vt_loss"]).sum(), amounts["subgroup", "total"]
+    exact, drawn = (table["credit_loss"] + table["vt_loss"]).sum(), total.sum(axis=1)
     step.check(
         "subgroup_mean_is_exact",
         abs(drawn.mean() - exact) <= 5 * drawn.std() / np.sqrt(len(drawn)) + 1e-9 * abs(exact),
@@ -199,21 +197,19 @@ def _subgroup_model(
 def _loan_level(
     step: Step,
     engine: EngineInputs,
-    amounts: dict[tuple[str, str], np.ndarray],
+    losses: dict[tuple[str, str], "Distribution"],
     bridge: list["Bridged"],
 ) -> None:
     from lossbook.securitisation._vectors import vectors
-    from lossbook.simulation import expect
+    from lossbook.simulation._statistics import Distribution
 
-    pool, balance = engine.pool, engine.pool.balance.sum()
-    if len(pool) == step.stored("pool").rows and pool.horizon == step.config.simulation.horizon:
-        scenarios, expected = step.frame("simulation_scenarios"), expect(pool, engine.dependence)
-        credit, vt = scenarios["credit_loss"].to_numpy(), scenarios["vt_loss"].to_numpy()
-    else:
-        result = engine.simulate()
-        credit, vt = result.outcomes("credit_loss"), result.outcomes("vt_loss")
-        expected = result.expected
-    amounts["loan_level", "credit"], amounts["loan_level", "total"] = credit, credit + vt
+    result, pool = engine.simulate(), engine.pool
+    expected, balance = result.expected, pool.balance.sum()
+    for name in ("credit", "total"):
+        # Weighted, since the engine adds scenarios in the tail, where senior tranches lose.
+        law = result._distribution(f"{name}_loss", None)
+        losses["loan_level", name] = Distribution(law.values / balance, law.weight)
+    credit = losses["loan_level", "credit"]
     correlation = engine.dependence.correlation if engine.dependence.loan_matrix is None else np.nan
     bridge.append(("loan_level", expected.by_loan["defaults"].mean(), correlation, credit))
 
@@ -251,13 +247,12 @@ def _timings(step: Step, expected: pd.DataFrame) -> dict[str, np.ndarray]:
 
 def _judge(step: Step, tables: dict[str, pd.DataFrame]) -> None:
     settings, bridge = step.config.securitisation, tables["bridge"].set_index("model")
-    rarest = min(*settings.target_probabilities, 1 - settings.tail_level)
-    fewest = tables["losses"]["scenarios"].min()
-    if fewest * rarest < _FEW_SCENARIOS - 1e-6:
+    thin = tables["enhancement"].query(f"scenarios_beyond < {_FEW_SCENARIOS}")
+    if len(thin):
         step.note(
             "warning",
-            f"A tranche loss with probability {100 * rarest:g}% rests on fewer than "
-            f"{_FEW_SCENARIOS} of {fewest:,} scenarios, and is left blank if on none. Raise "
+            f"The enhancement for a {100 * thin['target_probability'].max():g}% chance of loss "
+            f"rests on fewer than {_FEW_SCENARIOS} scenarios, and is left blank if on none. Raise "
             "scenarios under [simulation] or [securitisation].",
         )
     if not {"subgroup", "loan_level"} <= set(bridge.index):

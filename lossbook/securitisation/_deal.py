@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from lossbook._settings.securitisation import SecuritisationSettings, Tranche
 from lossbook.securitisation import _tranches as tranches
 from lossbook.securitisation._copula import herfindahl, simulate_subgroups
+from lossbook.simulation._statistics import Distribution
 
-# Sorted losses as shares of the pool's balance, by (model, "credit" or "total").
-Losses = Mapping[tuple[str, str], NDArray]
+# Losses as shares of the pool's balance, by (model, "credit" or "total").
+Losses = Mapping[tuple[str, str], Distribution]
 # A model's name, PD, correlation and credit losses.
-Bridged = tuple[str, float, float, NDArray]
+Bridged = tuple[str, float, float, Distribution]
 
 EXAMPLE_TRANCHES = (
     Tranche(name="Junior", attachment=0.0, detachment=0.03, sold=False),
@@ -53,32 +54,32 @@ def tables(
     level = settings.tail_level
     sold = [(tranche.attachment, tranche.detachment) for tranche in deal if tranche.sold]
     edges = np.linspace(
-        min(0.0, *(each[0] for each in losses.values())),
-        max(1e-6, *(np.quantile(each, 0.9995) for each in losses.values())),
+        min(0.0, *(each.values.min() for each in losses.values())),
+        max(1e-6, *(each.quantile(0.9995).value for each in losses.values())),
         _BINS + 1,
     )
     rows: dict[str, list[dict]] = {
         name: [] for name in ("losses", "tranches", "enhancement", "distribution")
     }
-    for (model, loss), values in losses.items():
+    for (model, loss), law in losses.items():
         key = {"model": model, "loss": loss}
         rows["losses"].append(
             key
-            | {"scenarios": len(values), "tail_level": level}
-            | tranches.pool_figures(values, level)
-            | tranches.risk_transfer(values, sold, level)
+            | {"scenarios": len(law.values), "tail_level": level}
+            | tranches.pool_figures(law, level)
+            | tranches.risk_transfer(law, sold, level)
         )
         rows["tranches"] += [
             key
             | {"tranche": tranche.name, **tranche.model_dump(exclude={"name"})}
-            | tranches.tranche_loss(values, tranche.attachment, tranche.detachment, level)
+            | tranches.tranche_figures(law, tranche.attachment, tranche.detachment, level)
             for tranche in deal
         ]
         rows["enhancement"] += [
-            key | {"target_probability": target} | tranches.enhancement(values, target)
+            key | {"target_probability": target} | tranches.enhancement(law, target)
             for target in sorted(set(settings.target_probabilities), reverse=True)
         ]
-        shares = np.histogram(values, edges)[0] / len(values)
+        shares = np.histogram(law.values, edges, weights=law.weight)[0]
         rows["distribution"] += [
             key | {"low": low, "high": high, "probability": share}
             for low, high, share in zip(edges, edges[1:], shares, strict=False)
@@ -86,11 +87,11 @@ def tables(
     return {name: pd.DataFrame(each) for name, each in rows.items()}
 
 
-def bridge(steps: Sequence[Bridged], balance: float, level: float) -> pd.DataFrame:
+def bridge(steps: Sequence[Bridged], level: float) -> pd.DataFrame:
     """Each model's PD, correlation and credit loss, with the tail as a multiple of the mean."""
     table = pd.DataFrame(
         {"model": model, "pd": chance, "correlation": correlation}
-        | tranches.pool_figures(np.sort(losses) / balance, level)
+        | tranches.pool_figures(losses, level)
         for model, chance, correlation, losses in steps
     )
     mean = table["expected_loss"]

@@ -5,22 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import special
 
 from lossbook.errors import InputError
+from lossbook.simulation._statistics import Distribution
 
 
-def tail_size(scenarios: int, probability: float) -> int:
-    """How many whole scenarios have at most this probability."""
-    return math.floor(scenarios * probability + 1e-6)
+def equally_likely(losses: NDArray) -> Distribution:
+    return Distribution(losses, np.full(len(losses), 1 / len(losses)))
 
 
-def _value_at_risk(ordered: NDArray, level: float) -> float:
-    return float(ordered[max(len(ordered) - 1 - tail_size(len(ordered), 1 - level), 0)])
-
-
-def _shortfall(ordered: NDArray, level: float) -> float:
-    return float(ordered[-max(tail_size(len(ordered), 1 - level), 1) :].mean())
+def _mean(values: NDArray, law: Distribution) -> float:
+    return float(np.average(values, weights=law.weight))
 
 
 def tranche_loss(
@@ -32,71 +27,79 @@ def tranche_loss(
     `probability_of_loss` and, as shares of the tranche, `expected_loss`, `tail_loss` (the
     quantile at `level`) and `expected_shortfall` (the mean beyond it).
     """
-    losses = np.sort(np.asarray(pool_loss, float))
-    if losses.ndim != 1 or not len(losses) or not np.isfinite(losses).all():
-        raise InputError("Give the pool's loss as one finite number for each scenario.")
+    losses = np.asarray(pool_loss, float)
+    if losses.ndim != 1 or len(losses) < 2 or not np.isfinite(losses).all():
+        raise InputError("Give the pool's loss as one finite number a scenario, for two or more.")
     if not 0 <= attachment < detachment <= 1:
         raise InputError(
             f"A tranche needs 0 <= attachment < detachment <= 1, not {attachment} and {detachment}."
         )
     if not 0 < level < 1:
         raise InputError(f"The level must lie strictly between 0 and 1, not {level}.")
-    share = np.clip((losses - attachment) / (detachment - attachment), 0, 1)
+    return tranche_figures(equally_likely(losses), attachment, detachment, level)
+
+
+def tranche_figures(
+    pool: Distribution, attachment: float, detachment: float, level: float
+) -> dict[str, float]:
+    """`tranche_loss`, for weighted scenarios."""
+    share, tail = (
+        np.clip((loss - attachment) / (detachment - attachment), 0, 1)
+        for loss in (pool.values, pool.quantile(level).value)
+    )
     return {
-        "expected_loss": float(share.mean()),
-        "probability_of_loss": float((share > 0).mean()),
-        "tail_loss": _value_at_risk(share, level),
-        "expected_shortfall": _shortfall(share, level),
+        "expected_loss": _mean(share, pool),
+        "probability_of_loss": _mean(share > 0, pool),
+        "tail_loss": float(tail),
+        "expected_shortfall": float(np.average(share, weights=pool.tail_weights(level))),
     }
 
 
-def pool_figures(ordered: NDArray, level: float) -> dict[str, float]:
-    """The mean, spread and tail of sorted losses."""
+def pool_figures(pool: Distribution, level: float) -> dict[str, float]:
+    """The mean, spread and tail of the pool's loss."""
+    mean = _mean(pool.values, pool)
     return {
-        "expected_loss": float(ordered.mean()),
-        "standard_deviation": float(ordered.std()),
-        "tail_loss": _value_at_risk(ordered, level),
-        "expected_shortfall": _shortfall(ordered, level),
+        "expected_loss": mean,
+        "standard_deviation": math.sqrt(_mean((pool.values - mean) ** 2, pool)),
+        "tail_loss": pool.quantile(level).value,
+        "expected_shortfall": pool.shortfall(level).value,
     }
 
 
-def enhancement(ordered: NDArray, probability: float) -> dict[str, float]:
-    """The lowest attachment point that sorted losses pass with at most this probability.
+def enhancement(pool: Distribution, probability: float) -> dict[str, float]:
+    """The lowest attachment point that the pool's loss passes with at most this probability.
 
-    The 95% interval is for simulation error alone, from order statistics, and errs wide for
-    stratified draws. What the scenarios are too few to show is NaN, not the largest loss seen.
+    With no scenario that rare it is NaN, not the largest loss seen.
     """
-    count = len(ordered)
-    beyond = tail_size(count, probability)
-    half = math.ceil(special.ndtri(0.975) * math.sqrt(count * probability * (1 - probability)))
-
-    def loss(rank: int) -> float:
-        return float(ordered[max(count - 1 - rank, 0)]) if beyond and rank >= 0 else math.nan
-
-    return {"enhancement": loss(beyond), "lower": loss(beyond + half), "upper": loss(beyond - half)}
+    beyond = int((pool.weight[pool.order[::-1]].cumsum() <= probability * (1 + 1e-9)).sum())
+    value, error = pool.quantile(1 - probability) if beyond else (math.nan, math.nan)
+    return {"enhancement": max(value, 0.0), "standard_error": error, "scenarios_beyond": beyond}
 
 
 def risk_transfer(
-    ordered: NDArray, sold: Sequence[tuple[float, float]], level: float
+    pool: Distribution, sold: Sequence[tuple[float, float]], level: float
 ) -> dict[str, float]:
     """The shares of expected and unexpected loss that fall on the `sold` (attach, detach) slices.
 
     Unexpected loss is the quantile at `level` less the mean. A slice that the quantile does not
     reach has a negative one, so the share is held within [0, 1].
     """
-    moved = sum((np.clip(ordered - low, 0, high - low) for low, high in sold), 0 * ordered)
-    expected = ordered.mean()
-    unexpected = _value_at_risk(ordered, level) - expected
-    moved_unexpected = _value_at_risk(moved, level) - moved.mean()
+    tail = pool.quantile(level).value
+    moved, moved_tail = (
+        sum((np.clip(loss - low, 0, high - low) for low, high in sold), np.zeros_like(loss))
+        for loss in (pool.values, np.array(tail))
+    )
+    expected, moved_expected = _mean(pool.values, pool), _mean(moved, pool)
     return {
-        "expected_loss_transferred": float(moved.mean() / expected) if expected > 0 else math.nan,
+        "expected_loss_transferred": moved_expected / expected if expected > 0 else math.nan,
         "unexpected_loss_transferred": (
-            float(np.clip(moved_unexpected / unexpected, 0, 1)) if unexpected > 1e-12 else math.nan
+            float(np.clip((moved_tail - moved_expected) / (tail - expected), 0, 1))
+            if tail - expected > 1e-12
+            else math.nan
         ),
     }
 
 
 def tail_contributions(losses: NDArray, level: float) -> NDArray:
     """Each column's mean loss in the worst scenarios. They add up to the expected shortfall."""
-    worst = np.argsort(losses.sum(axis=1), kind="stable")
-    return losses[worst[-max(tail_size(len(losses), 1 - level), 1) :]].mean(axis=0)
+    return equally_likely(losses.sum(axis=1)).tail_weights(level) @ losses

@@ -79,6 +79,14 @@ def test_tranches_add_up_to_the_pool_in_every_model(deal):
     assert all(check.passed for check in results.checks if check.table.startswith("securit"))
 
 
+def test_the_whole_pools_enhancement_is_the_engines_quantile(demo_results):
+    summary = demo_results.summary
+    for loss in ("credit", "total"):
+        needed = summary["securitisation"]["loan_level"][loss]["enhancement"]
+        amounts = [row["enhancement"] * summary["balance"] for row in needed]
+        assert amounts == pytest.approx(list(summary[loss]["quantiles"].values()))
+
+
 def test_the_vectors_roll_forward_and_recover_what_is_not_lost(deal):
     results = deal()
     flows = results.frame("securitisation_vectors")

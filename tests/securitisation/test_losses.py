@@ -9,6 +9,7 @@ from lossbook.securitisation import simulate_subgroups, tranche_loss
 from lossbook.securitisation._copula import herfindahl
 
 EVEN = (np.arange(10_000) + 1) / 100_000  # uniform on (0, 10%]
+UNIFORM = tranches.equally_likely(EVEN)
 
 
 def test_one_subgroup_reproduces_vasiceks_quantiles():
@@ -44,7 +45,7 @@ def test_a_finite_pool_with_no_correlation_is_binomial():
 def test_tail_contributions_add_up_to_the_shortfall():
     losses = simulate_subgroups([0.05, 0.05], [0.01, 0.3], 1.0, 0.5)
     parts = tranches.tail_contributions(losses, 0.99)
-    whole = tranches.pool_figures(np.sort(losses.sum(axis=1)), 0.99)
+    whole = tranches.pool_figures(tranches.equally_likely(losses.sum(axis=1)), 0.99)
     assert parts.sum() == pytest.approx(whole["expected_shortfall"])
     assert parts[1] > 4 * parts[0]
 
@@ -63,21 +64,23 @@ def test_a_tranche_of_a_uniform_loss():
 
 @pytest.mark.parametrize("target", [0.05, 0.01, 0.001])
 def test_the_enhancement_is_the_least_that_meets_its_target(target):
-    found = tranches.enhancement(EVEN, target)
-    assert tranche_loss(EVEN, found["enhancement"], 1)["probability_of_loss"] == target
-    assert tranche_loss(EVEN, found["enhancement"] - 1e-9, 1)["probability_of_loss"] > target
-    assert found["lower"] < found["enhancement"] < found["upper"]
+    found = tranches.enhancement(UNIFORM, target)
+    assert tranche_loss(EVEN, found["enhancement"], 1)["probability_of_loss"] == pytest.approx(
+        target
+    )
+    assert tranche_loss(EVEN, found["enhancement"] - 1e-9, 1)["probability_of_loss"] > target + 5e-5
+    assert found["scenarios_beyond"] == 10_000 * target
 
 
 def test_too_few_scenarios_give_no_enhancement():
-    assert np.isnan(tranches.enhancement(EVEN, 1e-5)["enhancement"])
+    assert np.isnan(tranches.enhancement(UNIFORM, 1e-5)["enhancement"])
 
 
 def test_risk_transfer():
-    moved = tranches.risk_transfer(EVEN, [(0.05, 0.07), (0.07, 1)], 0.99)
+    moved = tranches.risk_transfer(UNIFORM, [(0.05, 0.07), (0.07, 1)], 0.99)
     assert list(moved.values()) == pytest.approx([0.25, (0.049 - 0.0125) / 0.049], abs=1e-3)
-    assert list(tranches.risk_transfer(EVEN, [], 0.99).values()) == [0, 0]
-    assert list(tranches.risk_transfer(EVEN, [(0, 1)], 0.99).values()) == [1, 1]
+    assert list(tranches.risk_transfer(UNIFORM, [], 0.99).values()) == [0, 0]
+    assert list(tranches.risk_transfer(UNIFORM, [(0, 1)], 0.99).values()) == [1, 1]
 
 
 @pytest.mark.parametrize(
@@ -88,7 +91,7 @@ def test_risk_transfer():
         lambda: simulate_subgroups([0.1] * 2, 0.1, 1, np.eye(3)),
         lambda: simulate_subgroups(0.1, 0.1, -1),
         lambda: tranche_loss(EVEN, 3, 8),
-        lambda: tranche_loss([np.nan], 0, 1),
+        lambda: tranche_loss([0, np.nan], 0, 1),
     ],
 )
 def test_bad_input_is_refused(call):

@@ -177,20 +177,19 @@ def _tranches(results: Results, losses: pd.DataFrame, level: str) -> Iterator[Bl
             "impossible.",
         )
     needed = _compared(results, "securitisation_enhancement")
-    needed["interval"] = [
-        f"{show(low, 'percent')} to {show(high, 'percent')}"
-        for low, high in zip(needed["lower"], needed["upper"], strict=True)
-    ]
     table, columns = _side_by_side(
         needed.assign(target=needed["target_probability"].map(_percent)),
         ["basis", "target"],
-        {"enhancement": ("Enhancement", "percent"), "interval": ("Simulation error", "text")},
+        {
+            "enhancement": ("Enhancement", "percent"),
+            "standard_error": ("Standard error", "percent:3"),
+        },
     )
     yield Table(
         "Enhancement needed",
         table,
         {"basis": "Loss", "target": "Target chance of loss", **columns},
-        note="The share of today's balance that must rank below a tranche. The 95% ranges cover "
+        note="The share of today's balance that must rank below a tranche. Standard errors cover "
         "simulation error only: the gap between the models is a better guide to the real doubt.",
     )
     table, columns = _side_by_side(
@@ -234,7 +233,7 @@ def _bridge(results: Results, level: str) -> Iterator[Block]:
         "measured monthly is converted to the one that gives lifetime loss the same variance.",
         "subgroup_at_engine_correlation": "Correlation. The subgroup model has only the cycles in "
         "its history, and lets subgroups diversify. The engine applies the correlation set under "
-        "[simulation] to a loan's whole life. This row isolates that difference.",
+        "[simulation] to a loan's whole life. The row between them isolates that.",
         "loan_level": "Detail. The engine gives each loan its band's curve, where the subgroup "
         "model treats a subgroup's loans alike. Both use the same exposures and LGDs, and neither "
         "looks at today's arrears, so their agreement does not test those.",
@@ -307,6 +306,7 @@ def _subgroups(results: Results, level: str) -> Iterator[Block]:
 
 def _vectors(results: Results) -> Iterator[Block]:
     vectors = results.frame("securitisation_vectors")
+    vectors = vectors.head((vectors["opening_balance"] > 0).sum() + 12)
     yield Paragraph(
         "securitisation_vectors.csv, beside this report, has the loan-level engine's expected "
         "flows for each month. Recoveries are exposure less loss, spread as recoveries have been."
@@ -315,7 +315,7 @@ def _vectors(results: Results) -> Iterator[Block]:
         (
             "Principal by month",
             {"scheduled_principal": "Scheduled", "prepayments": "Prepaid"},
-            "Prepayments are partial ones and early settlements. Spikes are balloons falling due.",
+            "Prepayments are partial ones and early settlements. Balloons count as scheduled.",
         ),
         (
             "Defaults, VTs and recoveries by month",

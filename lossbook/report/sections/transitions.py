@@ -22,12 +22,12 @@ TITLE = "Arrears transitions"
 ORDER = 60
 
 _STATES = {
-    "part_prepaid": "Part prepaid",
-    "default": "Default status",
+    "part_prepaid": "Prepaid",
+    "default": "Default",
     "settled": "Settled",
     "matured": "Matured",
     "vt": "VT",
-    "written_off": "Written off",
+    "written_off": "Write-off",
     "unknown": "Unknown",
 }
 _MOST_LINES = 8
@@ -87,6 +87,10 @@ def _finding(results: Results, book: pd.Series) -> str:
         f"At {book['bucket']} instalments overdue, a loan's chance of any payment in the next "
         f"month first falls below {threshold}: that is the instance of default. "
     )
+    chances = _book(results.frame("transition_payments")).set_index("bucket")
+    limit, before = results.config.transitions.payment_threshold, book["bucket"] - 1
+    if chances["upper"][book["bucket"]] >= limit or chances["lower"].get(before, 1) < limit:
+        found += "It is a close call, within sampling error of a neighbouring bucket. "
     if book["bucket"] == defined:
         return (
             found + "It is also the default definition of this run ([events] default_instalments)."
@@ -121,7 +125,8 @@ def _matrices(results: Results) -> Iterator[Block]:
         "probability",
         "Share of loans",
         "Each row sums to 100%: it shows where that bucket's loans stood a month later. A loan "
-        "that keeps its bucket paid one instalment, except in the top bucket.",
+        "that keeps its bucket paid one instalment, except in the top bucket. Prepaid means in "
+        "part.",
     )
     yield charts.bars(
         "Chance of any payment next month",
@@ -224,7 +229,7 @@ def _vintages(results: Results, defaults: pd.DataFrame) -> Iterator[Block]:
             by=by,
             markers={"Minimum vintage": book["minimum_vintage"]},
             x_label="Months on book",
-            y_label=f"Share of loans {book['bucket']} or more overdue",
+            y_label="Share of loans at or past the instance of default",
             y_format="percent",
             read=read,
         )
