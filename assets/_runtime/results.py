@@ -132,6 +132,10 @@ class Results:
         return {record.stage: record.skipped for record in self.records.values() if record.skipped}
 
     @property
+    def omitted_tables(self) -> dict[str, str]:
+        return {t: why for record in self.records.values() for t, why in record.omitted.items()}
+
+    @property
     def synthetic(self) -> bool:
         return bool(self.config.report.synthetic)
 

@@ -1,5 +1,7 @@
 """Settings of the report."""
 
+from pydantic import Field
+
 from lossbook._settings.base import Section
 
 
@@ -8,3 +10,7 @@ class ReportSettings(Section):
 
     synthetic: bool = False
     """Label the report and summary.json as made from synthetic data."""
+    title: str = Field("Credit risk report", min_length=1)
+    """The heading of the report."""
+    currency: str = ""
+    """The symbol or code put before the first screen's amounts, such as "£". Nothing is converted."""

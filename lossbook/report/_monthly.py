@@ -4,7 +4,7 @@ import importlib
 import pkgutil
 
 from lossbook.errors import Skipped
-from lossbook.report import sections
+from lossbook.report import _overview, sections
 from lossbook.report._blocks import Section
 from lossbook.report._page import render_page
 from lossbook.report._results import Results
@@ -28,9 +28,11 @@ def build_sections(results: Results) -> list[Section]:
 
 def render(results: Results) -> dict[str, bytes]:
     """The month's `index.html` and `tables.xlsx`."""
+    overview = _overview.build(results)
     return render_page(
-        "Credit risk report",
-        build_sections(results),
+        results.config.report.title,
+        [overview.section, *build_sections(results)],
         subtitle=f"As of {results.month:%B %Y}",
         synthetic=results.synthetic,
+        overview=overview,
     )

@@ -1,6 +1,7 @@
 """Calibration and discrimination of a probability: of default, of VT, of cure.
 
 A statistic that the data cannot support is NaN, which the traffic lights read as too little data.
+An outcome that is still open may be given as its probability.
 """
 
 import math
@@ -35,7 +36,7 @@ class Discrimination:
     `share_of_non_events` and `share_of_events`. Tied predictions are joined by a straight line."""
 
     observations: int
-    events: int
+    events: float
     auc: float
     auc_error: float
     gini: float
@@ -68,24 +69,24 @@ def jeffreys_test(cases: int, events: int, probability: float) -> float:
 def grades(
     predicted: ArrayLike, outcome: ArrayLike, bins: int = 10, least: float = 5
 ) -> pd.DataFrame:
-    """Cases grouped by prediction: `cases`, `expected`, `events` and the `variance` of `events`.
+    """Cases grouped by prediction: `cases`, `expected` and `events`.
 
     Neighbours merge until each grade expects `least` events and as many non-events.
     """
     p, y = binary_pairs(predicted, outcome)
     check_probabilities(p)
     grade = np.searchsorted(quantile_edges(p, bins), p)
-    sums = [np.bincount(grade, weights) for weights in (None, p, y, p * (1 - p))]
-    merged, open_grade = [], np.zeros(4)
+    sums = [np.bincount(grade, weights) for weights in (None, p, y)]
+    merged, open_grade = [], np.zeros(3)
     for row in np.column_stack(sums):
         open_grade = open_grade + row
         if open_grade[0] and min(open_grade[1], open_grade[0] - open_grade[1]) >= least:
             merged.append(open_grade)
-            open_grade = np.zeros(4)
+            open_grade = np.zeros(3)
     if open_grade[0]:
         merged.append(open_grade + (merged.pop() if merged else 0))
-    frame = pd.DataFrame(merged, columns=["cases", "expected", "events", "variance"], dtype=float)
-    return frame.astype({"cases": int, "events": int})
+    frame = pd.DataFrame(merged, columns=["cases", "expected", "events"], dtype=float)
+    return frame.astype({"cases": int})
 
 
 def hosmer_lemeshow(predicted: ArrayLike, outcome: ArrayLike, bins: int = 10) -> ChiSquared:
@@ -102,8 +103,8 @@ def discrimination(predicted: ArrayLike, outcome: ArrayLike) -> Discrimination:
     """Concordance (AUC, ties at a half) with DeLong's standard error, Gini and KS."""
     score, y = binary_pairs(predicted, outcome)
     names = ["share_of_cases", "share_of_non_events", "share_of_events"]
-    events, others = int(y.sum()), int(len(y) - y.sum())
-    if not events or not others:
+    events, others = float(y.sum()), float(len(y) - y.sum())
+    if min(events, others) < 1:
         nan = math.nan
         return Discrimination(len(y), events, nan, nan, nan, nan, pd.DataFrame(columns=names))
     _, level = np.unique(-score, return_inverse=True)

@@ -27,8 +27,8 @@ def pairs(predicted: ArrayLike, realised: ArrayLike) -> tuple[Floats, Floats]:
 
 def binary_pairs(predicted: ArrayLike, outcome: ArrayLike) -> tuple[Floats, Floats]:
     x, y = pairs(predicted, outcome)
-    if np.any((y != 0) & (y != 1)):
-        raise InputError("Outcomes must be 0 or 1.")
+    if np.any((y < 0) | (y > 1)):
+        raise InputError("Outcomes must be 0 or 1, or a probability where they are still open.")
     return x, y
 
 

@@ -38,9 +38,13 @@ def stability(reference: ArrayLike, current: ArrayLike, bins: int = 10) -> Stabi
     counts = counts[:, used]
     if not counts.sum(axis=1).all():
         return Stability(math.nan, ChiSquared.of(math.nan, 0), table)
+    return Stability(stability_index(counts), homogeneity(counts), table)
+
+
+def stability_index(counts: Floats) -> float:
+    """The index of two rows of counts."""
     before, after = np.maximum(counts, 0.5) / counts.sum(axis=1, keepdims=True)
-    index = float(np.sum((after - before) * np.log(after / before)))
-    return Stability(index, homogeneity(counts), table)
+    return float(np.sum((after - before) * np.log(after / before)))
 
 
 def _by_value(samples: tuple[pd.Series, ...], bins: int) -> tuple[list[str], list[np.ndarray]]:

@@ -1,0 +1,148 @@
+"""The first screen: the headline figures and their change, the lights, and the warnings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from lossbook.report._blocks import Block, Section, Table
+from lossbook.report._formats import is_missing, show
+from lossbook.report._results import Results
+
+TITLE = "Summary"
+_HEADLINES = {
+    "Expected loss": ("total", "expected_loss"),
+    "Tail loss, 99.9%": ("total", "quantiles", "0.999"),
+    "Provision": ("ecl", "total"),
+    "Economic capital": ("capital", "economic"),
+}
+_LIGHTS_TABLE = "backtest_lights"
+# As much text as the first screen has room for, in letters.
+_ROOM = 1100
+
+
+@dataclass(frozen=True)
+class Headline:
+    label: str
+    value: str
+    note: str
+    change: str
+
+
+@dataclass(frozen=True)
+class Overview:
+    lead: str
+    headlines: list[Headline]
+    footnote: str
+    lights: list[dict[str, str]]
+    findings: list[dict[str, str]]
+    more_findings: int
+    warnings: list[str]
+    more_warnings: int
+    section: Section
+
+
+def _find(summary: Mapping[str, Any], *path: str) -> Any:
+    found: Any = summary
+    for key in path:
+        found = found.get(key) if isinstance(found, Mapping) else None
+    return found
+
+
+def warnings_of(results: Results) -> list[str]:
+    """Warnings and failed checks, the tape's first. The traffic lights have their own place."""
+    failed = [c.message for c in results.checks if c.passed is False and c.table != _LIGHTS_TABLE]
+    return list(dict.fromkeys([n.text for n in results.notes if n.kind == "warning"] + failed))
+
+
+def _change(now: Any, before: Any, previous: Results | None, currency: str) -> str:
+    if previous is None or is_missing(now):
+        return ""
+    since = f"{previous.month:%b %Y}"
+    if is_missing(before):
+        return f"Not computed in {since}"
+    if abs(now - before) < 0.5:
+        return f"Unchanged since {since}"
+    share = f" ({show(abs(now / before - 1), 'percent:1')})" if before else ""
+    way = "Up" if now > before else "Down"
+    return f"{way} {currency}{show(abs(now - before), 'short')}{share} since {since}"
+
+
+def _lead(results: Results, summary: Mapping[str, Any], currency: str) -> str:
+    def money(*path: str) -> str:
+        return currency + show(_find(summary, *path), "short")
+
+    if is_missing(_find(summary, "total", "expected_loss")):
+        return f"No loss was simulated. {results.skipped('simulation_losses') or ''}"
+    text = (
+        f"{show(summary['loans'], 'count')} performing loans owe {money('balance')}. Over the next "
+        f"{summary['horizon']} months they are expected to lose {money('credit', 'expected_loss')} "
+        "through default"
+    )
+    if _find(summary, "vt", "expected_events"):
+        text += f" and {money('vt', 'expected_loss')} through voluntary termination (VT)"
+    if defaulted := _find(summary, "in_default", "loans"):
+        return (
+            f"{text}. The {show(defaulted, 'count')} already in default are expected to lose a "
+            f"further {money('in_default', 'expected_loss')}."
+        )
+    return f"{text}."
+
+
+def _within(texts: list[str], room: int) -> int:
+    """How many of the texts fit, and at least one."""
+    used = pd.Series([len(text) + 40 for text in texts], dtype=int).cumsum()
+    return min(len(texts), max(1, int((used <= room).sum())))
+
+
+def build(results: Results) -> Overview:
+    summary, previous = results.summary, results.previous
+    earlier, currency = previous.summary if previous else {}, results.config.report.currency
+    currency += "\N{NO-BREAK SPACE}" * currency[-1:].isalpha()
+    balance = summary.get("balance")
+    level, irb = (_find(summary, "capital", key) for key in ("level", "irb"))
+    notes = (
+        "{share} of the performing balance",
+        "{share}, exceeded one time in 1,000",
+        f"IFRS 9; covers {show(_find(summary, 'ecl', 'coverage'), 'percent')} of the book",
+        f"One year at {show(level, 'percent:1')}; Basel IRB {currency}{show(irb, 'short')}",
+    )
+    headlines, rows = [], []
+    for (label, path), note in zip(_HEADLINES.items(), notes, strict=True):
+        now, before = _find(summary, *path), _find(earlier, *path)
+        change = _change(now, before, previous, currency)
+        if is_missing(now):
+            headlines.append(Headline(label, show(None), "Not run: see its section", ""))
+        else:
+            note = note.replace("{share}", show(now / balance if balance else None, "percent"))
+            headlines.append(Headline(label, currency + show(now, "short"), note, change))
+        rows.append(
+            (label, now, before, None if is_missing(now) or is_missing(before) else now - before)
+        )
+    columns: Any = {0: "Figure", 1: (f"{results.month:%b %Y}", "money")}
+    if previous:
+        columns |= {2: (f"{previous.month:%b %Y}", "money"), 3: ("Change", "+money")}
+    blocks: list[Block] = [Table("Headline figures", pd.DataFrame(rows), columns)]
+
+    lights: Any = (
+        results.frame(_LIGHTS_TABLE).to_dict("records") if results.has(_LIGHTS_TABLE) else []
+    )
+    findings = [row for colour in ("red", "amber") for row in lights if row["light"] == colour]
+    warnings = warnings_of(results)
+    texts = [f"{row['label']} {row['finding']}" for row in findings]
+    shown = _within(texts, _ROOM // 2 if warnings else _ROOM)
+    warned = _within(warnings, _ROOM - sum(len(text) + 40 for text in texts[:shown]))
+    return Overview(
+        lead=_lead(results, summary, currency),
+        headlines=headlines,
+        footnote=""
+        if previous
+        else "This is the first month published, so there is no change to show.",
+        lights=lights,
+        findings=findings[:shown],
+        more_findings=len(findings) - shown,
+        warnings=warnings[:warned],
+        more_warnings=len(warnings) - warned,
+        section=Section(TITLE, blocks),
+    )

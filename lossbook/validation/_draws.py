@@ -1,0 +1,83 @@
+"""Draws of what a right model allows, for predictive bands.
+
+They hold the common factor, the chance of each loan, and the error of having calibrated on a
+limited history. Every generator is seeded.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from lossbook.validation._inputs import Floats
+
+DRAWS = 20_000
+
+
+def from_quantiles(levels: Floats, quantiles: Floats) -> Floats:
+    """Counts (draws, months) with these quantiles (levels, months), joined on the normal scale."""
+    scores = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+    knots = special.ndtri(levels)
+    return np.column_stack([np.interp(scores, knots, month) for month in quantiles.T]).round()
+
+
+def observed_counts(
+    simulated: Floats, share_seen: Floats, history: float, random: np.random.Generator
+) -> Floats:
+    """Simulated counts (draws, months), less those of censored loans and with calibration error.
+
+    A rate that rests on `history` events is uncertain by Jeffreys' gamma law.
+    """
+    counts = np.tile(simulated.astype(np.int64), (-(-DRAWS // len(simulated)), 1))
+    if share_seen.min() < 1:
+        counts = random.binomial(counts, share_seen.clip(0, 1))
+    error = random.gamma(history + 0.5, 1 / history, (len(counts), 1)) if history else 1.0
+    return np.round(counts * error)
+
+
+def losses(
+    counts: Floats, mean: Floats, variation: float, history: float, random: np.random.Generator
+) -> Floats:
+    """The total of `counts` losses with this mean and coefficient of variation.
+
+    The mean was measured on `history` cases (infinity if it was given).
+    """
+    spread = max(variation, 1e-6) ** 2
+    error = 1.0
+    if np.isfinite(history):
+        shape = max(history, 1) / spread
+        error = random.gamma(shape, 1 / shape, (len(counts), 1))  # type: ignore[assignment]
+    return random.gamma(counts / spread, spread) * mean * error
+
+
+def correlated_total(
+    expected: ArrayLike,
+    at_risk: ArrayLike,
+    correlation: float,
+    persistence: float,
+    history: float,
+    history_months: int = 0,
+) -> Floats:
+    """Total events over consecutive periods, under Vasicek's law with an AR(1) factor.
+
+    The rate was calibrated on `history` events. If they came from `history_months` periods of the
+    same factor, its mean over those periods is a further error.
+    """
+    random = np.random.default_rng(0)
+    loans = np.ceil(np.asarray(at_risk, float)).astype(np.int64)
+    rate = np.clip(np.asarray(expected, float) / np.maximum(loans, 1), 0, 1)
+    factor = random.standard_normal((len(loans), DRAWS))
+    for t in range(1, len(loans)):
+        factor[t] = persistence * factor[t - 1] + np.sqrt(1 - persistence**2) * factor[t]
+    if history_months:
+        lags = np.abs(np.arange(history_months)[:, None] - np.arange(history_months))
+        factor += np.sqrt((persistence**lags).mean()) * random.standard_normal(DRAWS)
+    rates = special.ndtr(
+        (special.ndtri(rate)[:, None] + np.sqrt(correlation) * factor) / np.sqrt(1 - correlation)
+    )
+    if history:
+        # On the odds, so that a rate near 1 stays below it.
+        odds = random.gamma(history + 0.5, 1 / history, DRAWS) ** (
+            1 / np.sqrt(1 - rate.mean() + 1e-3)
+        )
+        rates = rates * odds / (1 - rates + rates * odds)
+    return random.binomial(loans[:, None], rates.clip(0, 1)).sum(axis=0).astype(float)

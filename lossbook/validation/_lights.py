@@ -1,0 +1,141 @@
+"""Traffic lights: how a comparison becomes red, amber, green or too little data."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from lossbook._settings.backtest import BacktestSettings
+from lossbook.validation._binary import Discrimination
+from lossbook.validation._continuous import t_test
+from lossbook.validation._inputs import Floats, pairs
+from lossbook.validation._stability import Stability
+
+RED, AMBER, GREEN, THIN, NOT_RUN = "red", "amber", "green", "too little data", "not run"
+WORST_FIRST = (RED, AMBER, GREEN, THIN, NOT_RUN)
+
+# Each light's name in tables and checks, and its label.
+MODELS = {
+    "defaults": "Default rate",
+    "vts": "VT rate",
+    "credit_loss": "Credit loss",
+    "vt_loss": "VT loss",
+    "ranking": "Ranking of loans by risk",
+    "lgd": "Loss given default",
+    "cure": "Cure rate",
+    "lgvt": "Loss given VT",
+    "transitions": "Arrears transitions",
+    "subgroups": "Subgroup Vasicek model",
+    "emv": "EMV model",
+    "collections": "Collections",
+    "stability": "Stability of drivers",
+    "published": "Published forecasts",
+    "drift": "Drift of parameters",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`low` to `high` is the band outside which the light is amber."""
+
+    light: str
+    predicted: float = math.nan
+    realised: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    p_value: float = math.nan
+
+
+def worst(lights: Iterable[str]) -> str:
+    return min(lights, key=WORST_FIRST.index, default=NOT_RUN)
+
+
+def _light(p_value: float, predicted: float, realised: float, settings: BacktestSettings) -> str:
+    if math.isnan(p_value):
+        return THIN
+    if abs(realised - predicted) < settings.tolerance * abs(predicted):
+        return GREEN
+    return (
+        RED if p_value < settings.red_level else AMBER if p_value < settings.amber_level else GREEN
+    )
+
+
+def shared(verdict: Verdict, tests: int, settings: BacktestSettings) -> str:
+    """The verdict's light when it is one of several tests that share a light (Bonferroni)."""
+    if verdict.light not in (RED, AMBER):
+        return verdict.light
+    light = _light(verdict.p_value * tests, verdict.predicted, verdict.realised, settings)
+    # Not significant is not the same as sound, so a miss on its own test stays amber.
+    return AMBER if light == GREEN else light
+
+
+def band(draws: Floats, level: float) -> Floats:
+    """The central band that leaves out the share `level` of the draws."""
+    return np.quantile(draws, [level / 2, 1 - level / 2], axis=0, method="inverted_cdf")
+
+
+def judge_draws(
+    predicted: float,
+    realised: float,
+    draws: Floats,
+    events: float,
+    settings: BacktestSettings,
+    tests: int = 1,
+) -> Verdict:
+    """Where an outcome falls among draws of what the model allows, on either side.
+
+    `events` is how many were expected. `tests` is how many tests share the light (Bonferroni).
+    """
+    tail = min(np.mean(draws >= realised), np.mean(draws <= realised))
+    p_value = min(1.0, 2 * tests * float(tail)) if math.isfinite(realised) else math.nan
+    light = _light(p_value, predicted, realised, settings)
+    if light == GREEN and events < settings.min_events:
+        light = THIN
+    low, high = band(draws, settings.amber_level / tests)
+    return Verdict(light, predicted, realised, low, high, p_value)
+
+
+def judge_mean(
+    predicted: ArrayLike, realised: ArrayLike, history: float, settings: BacktestSettings
+) -> Verdict:
+    """The t-test of a mean that was calibrated on `history` cases (infinity if it was given)."""
+    x, y = pairs(predicted, realised)
+    if len(y) < settings.min_cases:
+        return Verdict(THIN, *((x.mean(), y.mean()) if len(y) else ()))
+    test = t_test(x, y, float((y - x).std(ddof=1)) / math.sqrt(max(history, 1)))
+    reach = test.error * special.stdtrit(len(y) - 1, 1 - settings.amber_level / 2)
+    light = _light(test.p_value, x.mean(), y.mean(), settings)
+    return Verdict(light, x.mean(), y.mean(), x.mean() - reach, x.mean() + reach, test.p_value)
+
+
+def judge_ranking(found: Discrimination, settings: BacktestSettings, tests: int = 1) -> Verdict:
+    fewest = min(found.events, found.observations - found.events)
+    if fewest < settings.min_events or math.isnan(found.auc_error):
+        return Verdict(THIN, realised=found.gini)
+    score = (found.gini - settings.min_gini) / max(2 * found.auc_error, 1e-12)
+    p_value = min(1.0, tests * float(special.ndtr(score)))
+    light = GREEN if score >= 0 else RED if p_value < settings.red_level else AMBER
+    return Verdict(light, realised=found.gini, low=settings.min_gini, p_value=p_value)
+
+
+def judge_stability(found: Stability, settings: BacktestSettings) -> str:
+    """A small sample has a high index by chance, so a shift must also be significant."""
+    if found.bins[["reference", "current"]].sum().min() < settings.min_cases:
+        return THIN
+    p_value = found.chi_squared.p_value
+    if found.index > settings.stability_red and p_value < settings.red_level:
+        return RED
+    if found.index > settings.stability_amber:
+        return AMBER if p_value < settings.amber_level else THIN
+    return GREEN
+
+
+def judge_drift(change: float, months: int, settings: BacktestSettings) -> str:
+    """The thresholds are for one month, and grow as a random walk does over a longer gap."""
+    if math.isnan(change):
+        return NOT_RUN
+    size = abs(change) / math.sqrt(months)
+    return RED if size > settings.drift_red else AMBER if size > settings.drift_amber else GREEN

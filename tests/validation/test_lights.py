@@ -1,0 +1,166 @@
+"""How often the lights turn red, by repeated simulation, and what they do with little data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pydantic import ValidationError
+from scipy import special, stats
+
+from lossbook._settings.backtest import BacktestSettings
+from lossbook.validation import _draws, _forecast, _lights, discrimination, stability
+
+SETTINGS = BacktestSettings()
+LOANS, YEARS = 4000, 4
+
+
+def yearly_counts(random, rate, rho, size, loans=LOANS):
+    shocked = (special.ndtri(rate) + np.sqrt(rho) * random.normal(size=size)) / np.sqrt(1 - rho)
+    return random.binomial(loans, special.ndtr(shocked))
+
+
+def one_backtest(random, rho, multiplier=1.0):
+    """A model of the right form, calibrated on a history of its own, against a new year."""
+
+    def amounts(count):
+        return random.gamma(4, 2500, count) * random.beta(1, 1.5, count)
+
+    past = amounts(random.binomial(LOANS * YEARS, 0.02))
+    rate = len(past) / (LOANS * YEARS)
+    forecast = _forecast.Forecast(
+        events=np.array([rate * LOANS]),
+        exposure=np.array([rate * LOANS * 10_000]),
+        loss=np.array([rate * LOANS * past.mean()]),
+        simulated=yearly_counts(random, rate, rho, (4000, 1)),
+        chances=np.full(LOANS, rate),
+        history=len(past),
+        past_losses=past,
+    )
+    hit = np.arange(LOANS) < yearly_counts(random, 0.02 * multiplier, rho, None)
+    outcomes = pd.DataFrame({"event": hit, "months": 1, "censored": False, "exposure": 1e4})
+    outcomes["loss"] = np.r_[amounts(hit.sum()), np.zeros((~hit).sum())]
+    verdicts = _forecast.compare(forecast, outcomes, True, SETTINGS).verdicts
+    return verdicts["events"].light, verdicts["loss"].light
+
+
+def assert_near_the_stated_levels(lights):
+    lights = np.asarray(lights)
+    for count, level in (((lights == "red").sum(), 0.01), ((lights != "green").sum(), 0.05)):
+        low, high = stats.binom.interval(0.998, len(lights), level)
+        assert low <= count <= high
+
+
+@pytest.fixture
+def fewer_draws(monkeypatch):
+    monkeypatch.setattr(_draws, "DRAWS", 4000)
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.05])
+def test_a_right_forecast_is_red_as_rarely_as_stated(rho, fewer_draws):
+    random = np.random.default_rng(1)
+    for lights in zip(*(one_backtest(random, rho) for _ in range(400)), strict=True):
+        assert_near_the_stated_levels(lights)
+
+
+def test_doubled_vt_rates_turn_red(fewer_draws):
+    random = np.random.default_rng(2)
+    assert [one_backtest(random, 0.0, 2)[0] for _ in range(40)] == ["red"] * 40
+
+
+def lgd_light(random, rise):
+    """300 defaults, of which 30% lose nothing, against the mean of 1,000 earlier ones."""
+    losses = random.beta(2, 2, 1300) * (random.random(1300) > 0.3)
+    predicted = np.full(300, losses[300:].mean())
+    return _lights.judge_mean(predicted, losses[:300] + rise, 1000, SETTINGS).light
+
+
+def test_a_right_lgd_is_red_as_rarely_as_stated_and_ten_points_more_is_red():
+    random = np.random.default_rng(3)
+    assert_near_the_stated_levels([lgd_light(random, 0) for _ in range(1500)])
+    assert np.mean([lgd_light(random, 0.1) == "red" for _ in range(200)]) > 0.95
+
+
+def test_a_persistent_factor_gives_the_spread_of_loans_simulated_one_by_one():
+    random, totals = np.random.default_rng(4), []
+    root = np.linalg.cholesky(0.8 ** np.abs(np.arange(6)[:, None] - np.arange(6)))
+    for _ in range(2000):
+        factor = (root @ random.normal(size=6))[:, None]
+        assets = np.sqrt(0.1) * factor + np.sqrt(0.9) * random.normal(size=(6, 200))
+        totals.append((assets < special.ndtri(0.05)).sum())
+    draws = _draws.correlated_total([10] * 6, [200] * 6, 0.1, 0.8, history=0)
+    assert stats.ks_2samp(totals, draws).pvalue > 0.01
+
+
+def test_stored_quantiles_give_back_their_law():
+    levels = np.array([0.0005, 0.005, 0.025, 0.25, 0.5, 0.75, 0.975, 0.995, 0.9995])
+    law = stats.nbinom(8, 0.1)
+    draws = _draws.from_quantiles(levels, law.ppf(levels)[:, None])
+    assert _lights.band(draws, 0.05)[:, 0].tolist() == law.ppf([0.025, 0.975]).tolist()
+    assert (draws.mean(), draws.std()) == pytest.approx((law.mean(), law.std()), rel=0.03)
+
+
+def test_censored_loans_leave_the_forecast_when_they_leave_the_tape():
+    random, loans, months = np.random.default_rng(5), 40_000, 6
+    event, sale = random.geometric(0.1, loans), random.geometric(0.2, loans)
+    happened = event <= np.minimum(sale, months)
+    outcomes = pd.DataFrame(
+        {"months": np.minimum(np.minimum(event, sale), months), "censored": ~happened & (sale < 6)}
+    )
+    seen = _forecast.still_followed(outcomes, np.ones(loans), months)
+    np.testing.assert_allclose(seen, 0.8 ** np.arange(months), atol=0.01)
+    expected = loans * 0.1 * 0.9 ** np.arange(months) @ seen
+    assert happened.sum() == pytest.approx(expected, rel=0.02)
+
+
+def test_a_miss_splits_into_frequency_exposure_and_severity():
+    # 10 events of 100 losing 50%, against 20 events of 120 losing 25%.
+    parts = _forecast.split_miss(np.array([10, 1000, 500]), np.array([20, 2400, 600]))
+    assert parts == {"frequency": 500, "exposure": 200, "severity": -600}
+    assert sum(_forecast.split_miss(np.zeros(3), np.array([1, 90, 40])).values()) == 40
+
+
+@pytest.mark.parametrize(
+    ("expected", "realised", "light"),
+    [
+        (2, 0, "too little data"),
+        (2, 2, "too little data"),
+        (2, 15, "red"),
+        (0, 3, "red"),
+        (0, 0, "too little data"),
+        (50, 0, "red"),
+        (50, 66, "amber"),
+        (50, 52, "green"),
+        (1e6, 1.01e6, "green"),
+        (50, np.nan, "too little data"),
+    ],
+)
+def test_few_events_are_never_green(expected, realised, light):
+    draws = np.random.default_rng(6).poisson(expected, 20_000)
+    assert _lights.judge_draws(expected, realised, draws, expected, SETTINGS).light == light
+
+
+def test_thin_means_rankings_and_drivers_are_never_green():
+    lights = [
+        _lights.judge_mean([], [], 100, SETTINGS).light,
+        _lights.judge_mean([0.4] * 5, [0.3, 0.5, 0.4, 0.4, 0.4], 100, SETTINGS).light,
+        _lights.judge_mean([0.4] * 50, [np.nan] * 50, 100, SETTINGS).light,
+        _lights.judge_ranking(discrimination([0.1] * 99 + [1], [0] * 99 + [1]), SETTINGS).light,
+        _lights.judge_stability(stability(range(1000), [500] * 3), SETTINGS),
+        _lights.judge_stability(stability([], []), SETTINGS),
+    ]
+    assert set(lights) == {"too little data"}
+
+
+def test_a_model_that_cannot_rank_is_red():
+    tied = discrimination([0.1] * 500, [1] * 50 + [0] * 450)
+    assert _lights.judge_ranking(tied, SETTINGS).light == "red"
+
+
+@pytest.mark.parametrize(("shift", "light"), [(0, "green"), (0.4, "amber"), (0.7, "red")])
+def test_stability_thresholds(shift, light):
+    before, after = np.random.default_rng(7).normal(size=(2, 5000))
+    assert _lights.judge_stability(stability(before, after + shift), SETTINGS) == light
+
+
+def test_red_must_be_rarer_than_amber():
+    with pytest.raises(ValidationError, match="red_level must not be above amber_level"):
+        BacktestSettings(red_level=0.1)
