@@ -10,11 +10,11 @@ from lossbook._files import value_digest
 from lossbook._settings.base import parse_month
 from lossbook._settings.operations import OperationSettings
 from lossbook.assets._dagster import CASE, MONTH
-from lossbook.assets._runtime.graph import pipeline
+from lossbook.assets._runtime.graph import PHASES, pipeline
 from lossbook.errors import LossbookError
 from lossbook.pipelines._calendar import month_due, month_owed, next_to_run
 from lossbook.pipelines._hook import notify
-from lossbook.pipelines._jobs import FIND_RESTATEMENTS
+from lossbook.pipelines._jobs import FIND_RESTATEMENTS, JOBS
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._resource import Book
 from lossbook.store import month_key
@@ -64,7 +64,6 @@ def sensors(project: Project, settings: OperationSettings, jobs: dict) -> list:
 
     @dg.run_status_sensor(
         run_status=dg.DagsterRunStatus.SUCCESS,
-        monitored_jobs=[jobs["calibrate"], jobs["simulate"]],
         request_jobs=[jobs["simulate"], jobs["publish"]],
         minimum_interval_seconds=pace,
         default_status=_ON,
@@ -132,10 +131,20 @@ def _start_month(
 
 
 def _follow(project: Project, finished: dg.DagsterRun) -> Iterator[dg.RunRequest]:
+    """A run of some assets alone is the user's own business, and leads to nothing more."""
+    graph, selected = pipeline(), finished.asset_selection
+    stages = {phase: [s for s in graph.stages if graph.phase(s) == phase] for phase in PHASES}
+
+    def covered(phase: str) -> bool:  # A backfill from the asset graph names assets, not a job.
+        keys = {dg.AssetKey(table) for stage in stages[phase] for table in stage.tables}
+        return keys <= selected if selected else finished.job_name == JOBS[phase]
+
+    if not (covered("calibrate") or covered("simulate")):
+        return
     month = finished.tags[_PARTITION].split("|")[0]
     calibration = finished.tags.get(_CALIBRATION, finished.run_id)
     run = project.run(parse_month(month))
-    if finished.job_name == "calibrate":
+    if covered("calibrate"):
         for case in run.config.cases:
             yield dg.RunRequest(
                 job_name="simulate",
@@ -143,9 +152,7 @@ def _follow(project: Project, finished: dg.DagsterRun) -> Iterator[dg.RunRequest
                 partition_key=dg.MultiPartitionKey({MONTH: month, CASE: case}),
                 tags={_CALIBRATION: calibration},
             )
-        return
-    by_case = [stage for stage in pipeline().stages if stage.by_case]
-    if not any(run.out_of_date(stage, case) for stage in by_case for case in run.config.cases):
+    elif not any(run.out_of_date(s, case) for s in stages["simulate"] for case in run.config.cases):
         yield dg.RunRequest(job_name="publish", run_key=calibration, partition_key=month)
 
 

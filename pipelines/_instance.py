@@ -56,18 +56,21 @@ def open_instance(store: Store, config: Config) -> Iterator["dg.DagsterInstance"
             instance.get_runs_count()
             instance.all_asset_keys()
             instance.all_instigator_state()
-        if type(instance.event_log_storage).__name__ == "SqliteEventLogStorage":
-            _keep_connections(instance.event_log_storage, stack)
-        yield instance
+        with kept_connections(instance.event_log_storage):
+            yield instance
 
 
-def _keep_connections(events: Any, stack: ExitStack) -> None:
+@contextmanager
+def kept_connections(events: Any) -> Iterator[None]:
     """Dagster opens its SQLite files anew for every event, which can take longer than the models.
 
     This reaches into the storage class, one more reason why Dagster is held to a minor release.
     """
     import sqlalchemy
 
+    if type(events).__name__ != "SqliteEventLogStorage" or "_connect" in vars(events):
+        yield
+        return
     first_connect = events._connect
 
     @cache
@@ -79,4 +82,7 @@ def _keep_connections(events: Any, stack: ExitStack) -> None:
         stack.callback(made.dispose)
         return made
 
-    events._connect = lambda shard: engine(shard).begin()
+    with ExitStack() as stack:
+        events._connect = lambda shard: engine(shard).begin()
+        stack.callback(delattr, events, "_connect")
+        yield

@@ -15,6 +15,7 @@ from lossbook.assets._runtime.graph import pipeline
 from lossbook.assets._runtime.run import Run
 from lossbook.config import Config
 from lossbook.errors import LossbookError
+from lossbook.pipelines._instance import kept_connections
 from lossbook.pipelines._project import Project
 
 
@@ -43,7 +44,10 @@ class Book:
             assert context.instance is not None and context.run is not None
             with suppress(LossbookError):  # The first stage meets it again, and reports it.
                 self.observe_settings(context.instance)
-            with self._alive(context.run.run_id):
+            with (
+                self._alive(context.run.run_id),
+                kept_connections(context.instance.event_log_storage),
+            ):
                 yield self
 
         return book
