@@ -24,6 +24,8 @@ nux:
 concurrency:
   runs:
     max_concurrent_runs: 1
+run_queue:
+  dequeue_interval_seconds: 1
 # Starts a run again if its process was killed. Stages have their own retries.
 run_retries:
   enabled: true
