@@ -11,7 +11,7 @@ from lossbook._settings.base import parse_month
 from lossbook.assets._metadata import table_metadata
 from lossbook.assets._runtime import Results, Stage
 from lossbook.assets._runtime.basis import code_version
-from lossbook.assets._runtime.graph import TAPE_TABLES, pipeline
+from lossbook.assets._runtime.graph import TAPE_TABLES
 from lossbook.assets._runtime.run import CannotWrite, Run
 from lossbook.errors import LossbookError, QualityError
 
@@ -36,31 +36,6 @@ def settings_key(section: str) -> dg.AssetKey:
 
 def tape_key(table: str) -> dg.AssetKey:
     return dg.AssetKey(["tape", table])
-
-
-def source_assets(partitions: Partitions) -> list[dg.AssetSpec]:
-    """The tape and the settings. Their observed versions are what marks an asset as stale."""
-    sections = {section for stage in pipeline().stages for section in stage.settings}
-    return [
-        *(
-            dg.AssetSpec(
-                tape_key(table),
-                group_name="sources",
-                partitions_def=partitions.months,
-                description=f"The source files' rows of {table}, up to a month.",
-            )
-            for table in TAPE_TABLES
-        ),
-        *(
-            dg.AssetSpec(
-                settings_key(section),
-                group_name="sources",
-                partitions_def=partitions.cases if section == "stress" else None,
-                description=f"The config's [{section}] section, with the files that it names.",
-            )
-            for section in sorted(sections)
-        ),
-    ]
 
 
 def stage_assets(

@@ -17,9 +17,9 @@ from lossbook.pipelines._hook import notify
 from lossbook.pipelines._jobs import FIND_RESTATEMENTS, JOBS
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._resource import Book
+from lossbook.pipelines._sources import PARTITION_TAG, observe_settings
 from lossbook.store import month_key
 
-_PARTITION = "dagster/partition"
 _ATTEMPT = "lossbook/attempt"
 _CALIBRATION = "lossbook/calibration"
 _ON = dg.DefaultSensorStatus.RUNNING
@@ -79,7 +79,7 @@ def sensors(project: Project, settings: OperationSettings, jobs: dict) -> list:
             return dg.SkipReason("No tape is set.")
         Book(project).fail_dead_runs(context.instance)
         try:
-            Book(project).observe_settings(context.instance)
+            observe_settings(context.instance, project)
             signature = project.tape_signature(project.config())
         except LossbookError as error:
             return dg.SkipReason(str(error))
@@ -94,7 +94,7 @@ def sensors(project: Project, settings: OperationSettings, jobs: dict) -> list:
         errors = [step.step_failure_data.error for step in steps]
         said = [error.message.split(": ", 1)[-1].strip() for error in errors if error]
         error = "\n".join(said) or context.failure_event.message
-        partition = run.tags.get(_PARTITION)
+        partition = run.tags.get(PARTITION_TAG)
         _tell(
             context, project, job=run.job_name, partition=partition, run_id=run.run_id, error=error
         )
@@ -141,7 +141,7 @@ def _follow(project: Project, finished: dg.DagsterRun) -> Iterator[dg.RunRequest
 
     if not (covered("calibrate") or covered("simulate")):
         return
-    month = finished.tags[_PARTITION].split("|")[0]
+    month = finished.tags[PARTITION_TAG].split("|")[0]
     calibration = finished.tags.get(_CALIBRATION, finished.run_id)
     run = project.run(parse_month(month))
     if covered("calibrate"):

@@ -2,14 +2,10 @@
 
 import dagster as dg
 
-from lossbook._settings.base import parse_month
 from lossbook.assets._dagster import tape_key
 from lossbook.assets._runtime.graph import PHASES, pipeline
-from lossbook.assets._runtime.restated import restated_tables
-from lossbook.errors import LossbookError
 from lossbook.pipelines._project import Project
-from lossbook.pipelines._resource import observe
-from lossbook.store import month_key
+from lossbook.pipelines._sources import observe, restatements
 
 JOBS = dict(zip(PHASES, ("calibrate", "simulate", "publish"), strict=True))
 FIND_RESTATEMENTS = "find_restatements"
@@ -38,16 +34,9 @@ def phase_jobs() -> list:
 def restatement_job(project: Project) -> dg.JobDefinition:
     @dg.op
     def compare_tape(context: dg.OpExecutionContext) -> None:
-        try:
-            config = project.config()
-            latest = project.run(project.tape_months(config)[1], config)
-            months = map(parse_month, latest.store.started_months())
-            changed = restated_tables(latest, (project.run(m, config).results() for m in months))
-        except LossbookError as error:
-            raise dg.Failure(str(error)) from error
-        for (month, table), digest in changed.items():
-            context.log.info(f"{table} is restated for {month_key(month)}.")
-            observe(context.instance, tape_key(table), month_key(month), digest)
+        for (table, month), digest in restatements(project).items():
+            context.log.info(f"{table} is restated for {month}.")
+            observe(context.instance, tape_key(table), month, digest)
 
     @dg.job(name=FIND_RESTATEMENTS, executor_def=dg.in_process_executor)
     def job() -> None:

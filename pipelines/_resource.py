@@ -9,14 +9,13 @@ from typing import Protocol
 import dagster as dg
 from filelock import FileLock, Timeout
 
-from lossbook.assets._dagster import CASE, settings_key
 from lossbook.assets._runtime import Stage
-from lossbook.assets._runtime.graph import pipeline
 from lossbook.assets._runtime.run import Run
 from lossbook.config import Config
 from lossbook.errors import LossbookError
 from lossbook.pipelines._instance import kept_connections
 from lossbook.pipelines._project import Project
+from lossbook.pipelines._sources import observe_first_reading, observe_settings
 
 
 class Watcher(Protocol):
@@ -43,7 +42,8 @@ class Book:
         def book(context: dg.InitResourceContext) -> Iterator[Book]:
             assert context.instance is not None and context.run is not None
             with suppress(LossbookError):  # The first stage meets it again, and reports it.
-                self.observe_settings(context.instance)
+                observe_settings(context.instance, self.project, self.config)
+            observe_first_reading(context.instance, context.run)
             with (
                 self._alive(context.run.run_id),
                 kept_connections(context.instance.event_log_storage),
@@ -51,16 +51,6 @@ class Book:
                 yield self
 
         return book
-
-    def observe_settings(self, instance: dg.DagsterInstance) -> None:
-        """Tell Dagster of new stress cases, and of changed settings, which make assets stale."""
-        run = self.project.run(dt.date.min, self.config)
-        instance.add_dynamic_partitions(CASE, list(run.config.cases))
-        sections = {name for stage in pipeline().stages for name in stage.settings} - {"stress"}
-        versions = [(name, None, run.settings_digest(name)) for name in sorted(sections)]
-        versions += [("stress", case, run.case_digest(case)) for case in run.config.cases]
-        for section, case, version in versions:
-            observe(instance, settings_key(section), case, version)
 
     def fail_dead_runs(self, instance: dg.DagsterInstance) -> None:
         """A killed process cannot report its own end, and its run would hold up the queue."""
@@ -79,15 +69,3 @@ class Book:
                 yield
             finally:
                 path.unlink(missing_ok=True)
-
-
-def observe(
-    instance: dg.DagsterInstance, key: dg.AssetKey, partition: str | None, version: str
-) -> None:
-    """Record a source's version, unless it is the one last recorded."""
-    wanted = dg.AssetRecordsFilter(key, asset_partitions=[partition] if partition else None)
-    tags = {"dagster/data_version": version, "dagster/data_version_is_user_provided": "true"}
-    last = [each.asset_observation for each in instance.fetch_observations(wanted, 1).records]
-    if not (last and last[0] and last[0].data_version == version):
-        observation = dg.AssetObservation(key, partition=partition, tags=tags)
-        instance.report_runless_asset_event(observation)

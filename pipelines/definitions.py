@@ -6,12 +6,13 @@ from pathlib import Path
 
 import dagster as dg
 
-from lossbook.assets._dagster import RESOURCE, Partitions, source_assets, stage_assets
+from lossbook.assets._dagster import RESOURCE, Partitions, stage_assets
 from lossbook.assets._runtime.graph import pipeline
 from lossbook.pipelines._automation import monthly_schedule, sensors
 from lossbook.pipelines._jobs import phase_jobs, restatement_job
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._resource import Book
+from lossbook.pipelines._sources import source_assets
 
 __all__ = ["build_definitions", "definitions"]
 
@@ -48,7 +49,7 @@ def _definitions(book: Book) -> dg.Definitions:
     )
     jobs = {job.name: job for job in (*phase_jobs(), restatement_job(project))}
     return dg.Definitions(
-        assets=[*source_assets(partitions), *assets],
+        assets=[*source_assets(project, partitions), *assets],
         jobs=jobs.values(),
         schedules=[monthly_schedule(project, settings)],
         sensors=sensors(project, settings, jobs),
