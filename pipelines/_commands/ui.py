@@ -1,6 +1,7 @@
 """`lossbook ui`."""
 
 import os
+import signal
 import socket
 import sys
 from pathlib import Path
@@ -52,6 +53,8 @@ def command(
     # Dagster starts its daemon and webserver by name.
     environment["PATH"] = os.pathsep.join((str(Path(sys.executable).parent), *os.get_exec_path()))
     print(f"The UI is starting at http://{_LOOPBACK}:{port}. Stop it with Ctrl-C.", flush=True)
+    # Dagster stops through SIGINT, which a shell has its background jobs ignore.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     os.chdir(home)
     arguments = ["dev", "-m", "lossbook.pipelines.definitions", "-h", _LOOPBACK, "-p", str(port)]
     quiet = ["-W", "ignore", "-m", "dagster"]
