@@ -1,11 +1,11 @@
 from types import SimpleNamespace
 
 import pytest
+from small_book import copy_of, write_small_book
+from support import compute
 
 from lossbook.pipelines._project import Project
 from lossbook.pipelines.cli import main
-from small_book import copy_of, write_small_book
-from support import compute
 
 
 def _publish_two_months(folder):

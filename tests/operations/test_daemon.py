@@ -14,7 +14,6 @@ import dagster as dg
 import pytest
 from dagster._core.scheduler.instigation import ScheduleInstigatorData
 from playwright.sync_api import expect, sync_playwright
-
 from small_book import change_a_balance, edit, files_in, lossbook, write_small_book
 
 LOCATION = "lossbook.pipelines.definitions"
