@@ -1,5 +1,7 @@
 """The EMV model in its other forms: every subset of components, each link, and each portfolio."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,8 @@ from lossbook.emv._portfolios import factor_correlations
 from lossbook.errors import InputError, Skipped
 
 MAX_PORTFOLIOS = 20
+# With fewer, the only cycles that show are those that chance has exaggerated.
+MIN_DEFAULTS = 250
 
 
 @stage(
@@ -70,13 +74,13 @@ def emv_portfolios(step: Step) -> None:
         )
     rows, cycles = [], []
     for name, cells in groups:
-        try:
-            fit = fit_target(step, cells, "default")
-        except Skipped:
-            fit = None
+        fit, defaults = None, int(cells["default_events"].sum())
+        if defaults >= MIN_DEFAULTS:
+            with suppress(Skipped):
+                fit = fit_target(step, cells, "default")
         own = fit if fit and fit.sigma_e_interval[0] > 0 else None
         sigma = own.sigma_e if own else book["sigma_e"]
-        rows.append((name, int(cells["default_events"].sum()), sigma, own is not None))
+        rows.append((name, defaults, sigma, own is not None))
         cycles.append(own._smoothed.exogenous if own else None)
     table = pd.DataFrame(rows, columns=["portfolio", "defaults", "sigma_e", "own_cycle"])
     step.write("emv_portfolios", table)
