@@ -3,7 +3,6 @@
 import datetime as dt
 import tempfile
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,7 +15,7 @@ from lossbook.config import Config
 from lossbook.errors import InputError
 from lossbook.tape._files import RawFile, TapeFiles
 from lossbook.tape._macro import read_macro
-from lossbook.tape._parse import named, parse
+from lossbook.tape._parse import month_span, named
 from lossbook.tape._schema import TABLES
 from lossbook.tape._sheets import Sheet, digest, prune
 
@@ -46,13 +45,9 @@ def tape_months(tape: Path, config: Config, cache: Path) -> tuple[dt.date, dt.da
     history = [file for file in files.find(cache) if file.table == "performance"]
     sheets = _open(files, history, cache)["performance"]
     request = request_for("performance", config.tape, public_format(sheets))
-    month = [each for each in request.fields if each.name == "month"]
-    columns = {name: column for name, column in request.columns.items() if name == "month"}
-    request = replace(request, fields=month, columns=columns, extras=False)
     with tempfile.TemporaryDirectory() as spill, connect(Path(spill)) as db:
-        parsed = parse(db, sheets, request, config.tape)
-        [(first, last)] = db.execute(f"SELECT min(month), max(month) FROM {parsed.view}").fetchall()
-    if first is None:
+        first, last = month_span(db, sheets, request, config.tape)
+    if first is None or last is None:
         raise InputError(
             f"No row of {named(sheet.name for sheet in sheets)} has a readable month."
             " `lossbook check` shows the rows."

@@ -1,5 +1,6 @@
 """Runs expectations on frames, in memory, with nothing sent anywhere."""
 
+import gc
 import logging
 import os
 import warnings
@@ -39,9 +40,15 @@ def columns_needed(expectation: Expectation) -> list[str] | None:
 def _quiet() -> Iterator[None]:
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
+    collecting = gc.isenabled()
+    gc.disable()  # the import makes so many objects that collecting takes a quarter of its time
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def validate(

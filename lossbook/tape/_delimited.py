@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -65,10 +66,8 @@ def _sample(head: list[str], delimiter: str) -> list[Row]:
     reader = csv.reader(io.StringIO("".join(head)), delimiter=delimiter, skipinitialspace=True)
     csv.field_size_limit(max(csv.field_size_limit(), _limits.LINE_BYTES))
     rows: list[Row] = []
-    try:
+    with suppress(csv.Error):  # the wrong delimiter, or a fault that the full reading will name
         rows.extend((reader.line_num, cells) for cells in reader)
-    except csv.Error:  # the wrong delimiter, or a fault that the full reading will name
-        pass
     return rows
 
 
@@ -96,7 +95,8 @@ def _copy(plain: Path, delimiter: str, above: int, width: int, target: Path) -> 
                 COPY (FROM read_csv($path, columns = $columns, delim = $delimiter, skip = $above,
                     header = false, auto_detect = false, quote = '"', escape = '"',
                     compression = 'none', hive_partitioning = false))
-                TO $target (FORMAT parquet, DICTIONARY_SIZE_LIMIT 8000, WRITE_BLOOM_FILTER false)
+                TO $target (FORMAT parquet, COMPRESSION lz4, PARQUET_VERSION v2,
+                    DICTIONARY_SIZE_LIMIT 1000, WRITE_BLOOM_FILTER false)
                 """,
                 {
                     "path": glob.escape(str(plain.absolute())),

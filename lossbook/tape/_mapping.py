@@ -183,7 +183,8 @@ class Binding:
         else:
             chosen += [f"file_row_number + {layout.first_line} AS line", "NULL::VARCHAR AS fault"]
         empty = (f"coalesce(trim({column}::VARCHAR), '') = ''" for column in columns)
-        chosen.append(f"CASE WHEN {' AND '.join(empty)} THEN true ELSE false END AS blank")
+        # The first test settles nearly every row, and cheaply.
+        chosen.append(f"if(ascii(c0::VARCHAR) > 32, false, {' AND '.join(empty)}) AS blank")
         for item in items:
             if (at := item.positions.get(first)) is None:
                 chosen.append(f"NULL::{item.native or 'VARCHAR'} AS {item.raw}")

@@ -3,7 +3,7 @@
 import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import duckdb
 
@@ -86,6 +86,25 @@ def parse(
         _notes(context, items, files),
         later_ids,
     )
+
+
+def month_span(
+    db: Connection, sheets: Sequence[Sheet], request: Request, settings: TapeSettings
+) -> tuple[dt.date | None, dt.date | None]:
+    """The first and last months of a performance table, from its month column alone."""
+    define_macros(db)
+    fields = [each for each in request.fields if each.name == "month"]
+    columns = {name: column for name, column in request.columns.items() if name == "month"}
+    binding = Binding(sheets, replace(request, fields=fields, columns=columns, extras=False))
+    context = Context(db, sheets, settings, request.table, exact_money=True)
+    (item,) = binding.items
+    rows = _evaluate(context, [item] if item.expression else [], binding.raw_view(db, settings.no_value))
+    month = read_dates(context, [item], rows)[item]
+    if context.refusals:
+        raise InputError("\n".join(context.refusals.values()))
+    distinct = f"(SELECT DISTINCT file, {item.raw} FROM {rows})"
+    [span] = db.execute(f"SELECT min({month.value}), max({month.value}) FROM {distinct} {month.join}").fetchall()
+    return span
 
 
 def _read(context: Context, items: Sequence[Item], rows: str) -> dict[Item, Piece]:

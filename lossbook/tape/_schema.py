@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 Kind = Literal["id", "text", "code", "date", "month", "integer", "money", "rate", "number", "any"]
@@ -36,6 +37,7 @@ class Field:
     """Lenders' usual names, comma-separated, from which `init` proposes a mapping."""
 
 
+@lru_cache(maxsize=4096)
 def snake(name: str) -> str:
     """A header or code in lower case, with `_` between its words."""
     return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
