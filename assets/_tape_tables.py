@@ -1,4 +1,4 @@
-"""Turns a tape's files into the views `parsed_loans`, `parsed_performance` and `parsed_cashflows`."""
+"""A tape's files as the views `parsed_loans`, `parsed_performance` and `parsed_cashflows`."""
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
@@ -50,9 +50,11 @@ def request_for(table: str, settings: TapeSettings, known: Format | None = None)
 
 
 def _over(preset: Column | None, own: Column) -> Column:
-    """A setting that names no source, such as a unit, adjusts the format's own mapping."""
-    if preset is None or own.column is not None or own.sql is not None:
+    """The format's codes still hold, and so does its source unless the config names one."""
+    if preset is None:
         return own
+    if own.column is not None or own.sql is not None:
+        return own.model_copy(update={"codes": preset.codes | own.codes})
     changes = own.model_dump(exclude_defaults=True)
     return preset.model_copy(update=changes | {"codes": preset.codes | own.codes})
 
@@ -193,11 +195,12 @@ class TapeViews:
             " coalesce(portfolio, deal) AS portfolio) FROM deal_terms",
         )
         self._view("parsed_loans", query_text("flat_loans"))
-        self._view("deal_rows", f"SELECT * REPLACE ({loan_id} AS loan_id) FROM {rows.view}")
+        self._view("deal_reports", f"SELECT * REPLACE ({loan_id} AS loan_id) FROM {rows.view}")
+        self._view("deal_rows", query_text("deal_rows"))
         helpers = [*known.flows, "deal"]
         self._view(
             "parsed_performance",
-            f"SELECT * EXCLUDE ({', '.join(helpers)}) FROM ({query_text('deal_performance')})",
+            f"SELECT * EXCLUDE ({', '.join(helpers)}) FROM deal_rows",
         )
         amounts = [source for source in rows.sources if source[0] in known.flows]
         self.sources = [source for source in self.sources if source[1] not in helpers]

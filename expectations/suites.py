@@ -50,6 +50,17 @@ SUITE = (
         _usual("unusual_score", "loans", "credit_score", 0.001, 1999),
         "The credit score is 0, negative or over 1,999, as codes for no score are.",
     ),
+    (
+        _expect(
+            "no_interest",
+            "loans",
+            "column_max_to_be_between",
+            "warning",
+            column="apr",
+            min_value=0.002,
+        ),
+        "No APR reaches 0.2%, as when rates were rounded or divided by 100 twice.",
+    ),
     (_within_loan("balloon"), "The balloon is more than the amount financed."),
     (_within_loan("instalment"), "The instalment is more than the amount financed."),
     (

@@ -1,6 +1,7 @@
 """How to read each column, settled from the column as a whole. Words and dates are read here."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -39,6 +40,7 @@ class Context:
     settings: TapeSettings
     table: str | None
     exact_money: bool
+    series: bool = False  # macro series keep their units, so 4.5% is 4.5
     findings: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     refusals: dict[str, str] = field(default_factory=dict)
     date_orders: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set))
@@ -94,7 +96,7 @@ def read_words(context: Context, item: Item, rows: str) -> Piece:
     counts = dict(context.db.execute(query).fetchall())
     if most and len(counts) > _MOST_SPELLINGS:
         return read_id(context, item, strict=False)
-    words = {text: " ".join(text.split()) for text in counts}
+    words = {text: " ".join(unicodedata.normalize("NFC", text).split()) for text in counts}
     blank = {text for text, word in words.items() if re.fullmatch(_NO_TEXT, word)}
     complaint = ""
     if target.kind == "code":
@@ -111,8 +113,8 @@ def read_words(context: Context, item: Item, rows: str) -> Piece:
         uses: Counter[str] = Counter()
         for text, count in counts.items():
             uses[words[text]] += count
-        usual = {word.casefold(): word for word in sorted(uses, key=lambda w: (uses[w], w))}
-        values = {text: usual[word.casefold()] for text, word in words.items()}
+        usual = {_plainest(word): word for word in sorted(uses, key=lambda w: (uses[w], w))}
+        values = {text: usual[_plainest(word)] for text, word in words.items()}
     values |= dict.fromkeys(blank, target.default)
     default = constant(context.db, target.default) if target.default else "NULL"
     if all(text == value for text, value in values.items()):
@@ -124,6 +126,10 @@ def read_words(context: Context, item: Item, rows: str) -> Piece:
         complaint,
         f"LEFT JOIN {lookup} ON {lookup}.text = {source}",
     )
+
+
+def _plainest(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).casefold().rstrip(".")
 
 
 def read_dates(context: Context, items: Sequence[Item], rows: str) -> dict[Item, Piece]:

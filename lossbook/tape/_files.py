@@ -94,10 +94,7 @@ class TapeFiles:
         if part is None:
             return by_path
         sheets = {table: self.settings.of(table).sheet for table in free}
-        by_sheet = [
-            t for t, s in sheets.items() if (fold(s) == fold(part) if s else _called(part, t))
-        ]
-        return by_sheet
+        return [t for t, s in sheets.items() if (fold(s) == fold(part) if s else _called(part, t))]
 
     def sheet(self, file: RawFile, cache: Path) -> Sheet:
         table = self.settings.of(file.table or "performance")
@@ -216,15 +213,10 @@ class TapeFiles:
 
 def is_published_series(layout: Layout) -> bool:
     """An export from the ONS, FRED or the Bank of England."""
-    names = [fold(name) for name in layout.names if name]
-    return bool(layout.publisher) or (
-        names[:1] in (["observationdate"], ["datechanged"])
-        or (
-            names[:1] == ["date"]
-            and len(names) > 1
-            and all(_is_series_id(n) for n in layout.names[1:] if n)
-        )
-    )
+    names = {fold(name): name for name in layout.names if name}
+    if layout.publisher or "observationdate" in names or {"datechanged", "rate"} <= set(names):
+        return True
+    return bool(names.pop("date", None) and names and all(map(_is_series_id, names.values())))
 
 
 def _is_series_id(header: str) -> bool:
@@ -233,7 +225,7 @@ def _is_series_id(header: str) -> bool:
 
 
 def _called(name: str, table: str) -> bool:
-    """`Loans.csv` and `performance_2024-01.csv.gz` are called after tables; `loans_old.csv` is not."""
+    """True of `Loans.csv` and `loans_2024-01.csv.gz`, but not of `loans_old.csv`."""
     stem = re.sub(r"(?i)(\.[a-z]{2,7})*$", "", name) if "." in name else name
     return bool(re.fullmatch(rf"\d*{table.rstrip('s')}s?\d*", fold(stem)))
 

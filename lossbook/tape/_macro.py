@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from lossbook._duck import parquet_scan
 from lossbook._settings.tape import Column, TapeSettings
 from lossbook.errors import ConfigError
 from lossbook.tape._mapping import Request
@@ -39,7 +40,9 @@ def read_macro(
     frames, sources, notes = [], [], []
     mapped = {name: c for name, c in settings.macro.columns.items() if name != "month"}
     for sheet in sheets:
-        request = _request(sheet, settings)
+        words = _text_columns(db, sheet)
+        notes += [f"In {sheet.name}, {name} holds no numbers and was left out." for name in words]
+        request = _request(sheet, settings, words)
         parsed = parse(db, [sheet], request, settings)
         rows = db.execute(f"FROM {parsed.view} ORDER BY source_line").df()
         series = [each.name for each in request.fields if each.kind == "number"]
@@ -48,7 +51,7 @@ def read_macro(
         bad = rows[rows["problem"].notna()]
         frames.append(bad.assign(series=None, value=float("nan"), month=_first(bad["month"])))
         for name in series:
-            values = rows[rows["problem"].isna()].assign(series=name, value=rows[name])
+            values = rows.assign(series=name, value=rows[name])[rows["problem"].isna()]
             monthly, how = _monthly(values.dropna(subset="value"), sheet, last_month or dt.date.min)
             lag = _lag(settings, name)
             frames.append(monthly.assign(month=monthly["month"] + pd.DateOffset(months=lag)))
@@ -75,7 +78,14 @@ def _is_changes(sheet: Sheet) -> bool:
     return "datechanged" in map(fold, sheet.layout.names)
 
 
-def _request(sheet: Sheet, settings: TapeSettings) -> Request:
+def _text_columns(db: Connection, sheet: Sheet) -> list[str]:
+    """Headers of remarks and the like, in which no value has a digit."""
+    digits = "bool_or(regexp_matches(COLUMNS(*)::VARCHAR, '\\d'))"
+    [found] = db.execute(f"SELECT {digits} FROM {parquet_scan(sheet.stored)}").fetchall()
+    return [name for name, has in zip(sheet.layout.names, found, strict=False) if name and not has]
+
+
+def _request(sheet: Sheet, settings: TapeSettings, words: list[str]) -> Request:
     headers = sheet.layout.names
     folded = [fold(header) for header in headers]
     columns = {
@@ -93,16 +103,21 @@ def _request(sheet: Sheet, settings: TapeSettings) -> Request:
         source = name if column.column is None else column.column
         used.add(source - 1 if isinstance(source, int) else _index(folded, fold(source)))
     for place, header in enumerate(headers):
-        if place not in used and snake(header):
+        if place not in used and snake(header) and header not in words:
             name = "bank_rate" if _is_changes(sheet) and fold(header) == "rate" else snake(header)
             columns.setdefault(name, Column(column=header))
     reserved = ("series", "value", "span", *COLUMNS[3:])
     columns = {f"{name}_2" if name in reserved else name: c for name, c in columns.items()}
-    fields += [Field(name, "number") for name in columns if name != "month"]
+    fields += [
+        # A change with no rate would leave the last one in force.
+        Field(name, "number", required=_is_changes(sheet))
+        for name in columns
+        if name != "month"
+    ]
     if sheet.layout.publisher:
         columns |= {"month": Column(sql=_PERIOD), "span": Column(sql=_SPAN)}
         fields.append(Field("span", "integer"))
-    return Request(fields, columns, "macro", extras=False)
+    return Request(fields, columns, "macro", extras=False, series=True)
 
 
 def _index(names: list[str], name: str) -> int | None:

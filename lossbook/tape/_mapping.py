@@ -29,6 +29,7 @@ class Request:
     may_lack: Collection[str] = ()  # fields whose mapped source need not be there
     canonical: Callable[[str], str] = fold
     dated_by: str | None = None
+    series: bool = False
 
 
 @dataclass(eq=False)

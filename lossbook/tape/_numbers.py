@@ -9,13 +9,14 @@ from lossbook.tape._sql import Connection, constant
 
 CURRENCY = r"(?:US|A|C|NZ)?\p{Sc}|GBP|USD|EUR|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|ZAR"
 _UNIT = r"%|months?|mths?|days?"
+_TYPESET, _TYPED = "−–\xa0\u202f\u2009\t’０１２３４５６７８９．，", "--    ''0123456789.,"
 _SIGNS = {"£": "GBP", "€": "EUR", "$": "USD", "US$": "USD"}
 _LEAST_PERCENT = 0.3  # among percentages, anything smaller may be a stray fraction
 
 
 def bare(text: str) -> str:
     """The number without its unit, and with any minus sign in front."""
-    sql = f"trim(translate({text}, '−–\u00a0\u202f\u2009\t’０１２３４５６７８９', '--    ''0123456789'))"
+    sql = f"trim(translate({text}, '{_TYPESET}', '{_TYPED}'))"
     for pattern, replacement in (
         (rf"(?i)^([-+(]?) *(?:{CURRENCY}) *", r"\1"),
         (rf"(?i) *(?:{CURRENCY}|{_UNIT}) *([-)]?)$", r"\1"),
@@ -188,7 +189,7 @@ def _piece(context: Context, item: Item, marks: dict[int, str], rows: str) -> Pi
         value = f"round({value} * {item.column.scale!r}::DOUBLE, 12)"
     if kind == "rate" or item.column.unit:
         value, complaint = _rate(context, item, value, signed, rows)
-    elif kind == "any" and marks and context.table != "macro":
+    elif kind in ("any", "number") and marks and not context.series:
         value = f"CASE WHEN {signed} THEN round({value} / 100, 14) ELSE {value} END"
     if kind == "integer":
         return Piece(f"tape_whole({value})", given, "is not a whole number")

@@ -50,7 +50,7 @@ def parse(
     """Rows dated after the month `as_of` are left out, and have no say in how others are read."""
     define_macros(db)
     binding = Binding(sheets, request)
-    context = Context(db, sheets, settings, request.table, exact_money)
+    context = Context(db, sheets, settings, request.table, exact_money, request.series)
     rows = binding.raw_view(db, settings.no_value)
     items = binding.items
     files = set(range(len(sheets)))
@@ -98,12 +98,16 @@ def month_span(
     binding = Binding(sheets, replace(request, fields=fields, columns=columns, extras=False))
     context = Context(db, sheets, settings, request.table, exact_money=True)
     (item,) = binding.items
-    rows = _evaluate(context, [item] if item.expression else [], binding.raw_view(db, settings.no_value))
+    rows = _evaluate(
+        context, [item] if item.expression else [], binding.raw_view(db, settings.no_value)
+    )
     month = read_dates(context, [item], rows)[item]
     if context.refusals:
         raise InputError("\n".join(context.refusals.values()))
     distinct = f"(SELECT DISTINCT file, {item.raw} FROM {rows})"
-    [span] = db.execute(f"SELECT min({month.value}), max({month.value}) FROM {distinct} {month.join}").fetchall()
+    [span] = db.execute(
+        f"SELECT min({month.value}), max({month.value}) FROM {distinct} {month.join}"
+    ).fetchall()
     return span
 
 

@@ -19,17 +19,23 @@ _EXAMPLES = 10
 
 
 def read_table(
-    path: Path | str, fields: Sequence[Field], notes: list[str] | None = None
+    path: Path | str,
+    fields: Sequence[Field],
+    notes: list[str] | None = None,
+    *,
+    series: bool = False,
 ) -> pd.DataFrame:
     """The fields that the file has, then its other columns, indexed by line number.
 
     Money comes as floats. Any bad row is an `InputError`. What was assumed, such as percentages or
-    day-first dates, is added to `notes`.
+    day-first dates, is added to `notes`. 4.5% is 0.045, unless the file holds macro `series`.
     """
     path = Path(path)
     with tempfile.TemporaryDirectory() as folder, connect(Path(folder, "spill")) as db:
         sheet = _best_sheet(path, fields, Path(folder))
-        parsed = parse(db, [sheet], Request(fields), TapeSettings(), exact_money=False)
+        parsed = parse(
+            db, [sheet], Request(fields, series=series), TapeSettings(), exact_money=False
+        )
         frame = db.execute(f"FROM {parsed.view} ORDER BY source_line").df()
     frame = frame.set_index(pd.Index(frame["source_line"], name=None).rename(None))
     problems = frame["problem"].dropna()

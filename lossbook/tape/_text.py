@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 
 
 def blocks(path: Path, name: str) -> Iterator[bytes]:
@@ -71,13 +72,18 @@ class Text:
     def _mend(self, text: str) -> str:
         if "\0" in text:
             raise InputError(f"{self.name} is not text: it holds NUL bytes. Export it again.")
-        return text if text.isascii() else _STRAY_BYTES.sub(self._cp1252, text)
+        return (
+            _NOT_ASCII.sub(self._cp1252, text)
+            if not text.isascii() and _STRAY_BYTES.search(text)
+            else text
+        )
 
     def _cp1252(self, found: re.Match[str]) -> str:
-        raw = found[0].encode("utf-8", "surrogateescape")
-        text = raw.decode("cp1252", "replace")
+        if not _STRAY_BYTES.search(found[0]):
+            return found[0]
+        text = found[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
         # Western words have an accent here and there. A run of them is another alphabet.
-        if "\ufffd" in text or sum(letter.isalpha() for letter in text) > 3:
+        if "\ufffd" in text or len(text) > 3:
             raise InputError(
                 f"{self.name} is in neither UTF-8 nor cp1252. Save it as UTF-8 or, for a tape,"
                 ' name its encoding under [tape]: encoding = "cp1251", say.'

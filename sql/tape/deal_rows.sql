@@ -11,4 +11,4 @@ SELECT
             ELSE status
         END AS status
     )
-FROM deal_rows
+FROM deal_reports
