@@ -49,7 +49,7 @@ def simulation(step: Step) -> None:
     tables = _tables.build_tables(result, inputs.dependence, levels)
     tables["summary"] = tables["summary"].assign(
         description=step.stress.description,
-        changes=_stress.describe(step.stress),
+        changes=_stress.describe(step.stress, inputs.vehicle_value_fall),
         **_in_default(step),
     )
     tables["bands"] = _tables.bands(result)

@@ -1,7 +1,7 @@
 """The engine's inputs for a stage, from the month's tables, the config and the stress case."""
 
 from dataclasses import dataclass, fields
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -25,6 +25,7 @@ ENGINE_SETTINGS = ("simulation", "curves", *POOL_LGD_SETTINGS, *EMV_SETTINGS)
 _POOL = ("loan_id", "balance", "apr", "term_months", "age_months", "balloon", "curve", "lgvt")
 _USUAL_SEGMENTS = ("portfolio", "fuel_type", "term_months")
 _MOST_SEGMENTS = 512
+_OPTIONS = {"scenarios", "seed", "stratify", "threads", "shards", "scheduler"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class EngineInputs:
     dependence: "Dependence"
     options: dict[str, Any]
     legend: pd.DataFrame  # each segment's value in the columns that loss is split by
+    vehicle_value_fall: float  # the case's, or else its macro scenario's
     warnings: list[str]
 
     def simulate(self, **changes: Any) -> "Simulation":
@@ -54,8 +56,7 @@ def engine_inputs(
         loans = loans[loans["loan_id"].isin(loan_ids)].reset_index(drop=True)
     if loans.empty:
         step.skip("No loan is performing, so there is nothing to simulate.")
-    columns = cache(partial(_columns, step))
-    factors, idle = _stress.multipliers(case, loans["loan_id"], columns)
+    factors, idle = _stress.multipliers(case, loans["loan_id"], partial(_columns, step))
     warnings = [f"Stress case {step.case}: no performing loan is one where {x}." for x in idle]
 
     emv = None
@@ -63,20 +64,16 @@ def engine_inputs(
         emv = pool_default_paths(step, loans, horizon, case.macro_scenario)
     curves = emv if case.macro_scenario or settings.curves_from == "emv" else None
     fall = case.vehicle_value_fall
-    if curves:
-        fall = 1 - (1 - fall) * (1 - curves.vehicle_value_fall)
+    if fall is None:
+        fall = curves.vehicle_value_fall if curves else 0.0
     lgd = pool_lgd(step, loans, horizon, fall)
     lgd *= factors["lgd_multiplier"].to_numpy(lgd.dtype)[:, None]
 
-    def column(name: str) -> pd.Series:
-        return columns(name)[0].reindex(loans["loan_id"]).reset_index(drop=True)
-
+    names = _USUAL_SEGMENTS if settings.segments is None else settings.segments
+    groups = _groups(step, loans["loan_id"], [*names, *filter(None, [settings.factor_by])])
     if settings.segments is None:
-        split = {name: column(name) for name in _USUAL_SEGMENTS}
-        split = {name: values for name, values in split.items() if 1 < values.nunique() <= 7}
-    else:
-        split = {name: column(name) for name in settings.segments}
-    segment, legend = _segments.combine(pd.DataFrame(split, loans.index))
+        names = tuple(name for name in names if 1 < groups[name].nunique() <= 7)
+    segment, legend = _segments.combine(groups[list(dict.fromkeys(names))])
     if len(legend) > _MOST_SEGMENTS:
         raise ConfigError(
             f"simulation.segments gives {len(legend):,} combinations, and at most "
@@ -89,7 +86,7 @@ def engine_inputs(
         segment=segment,
     )
     if settings.factor_by:
-        loans["factor"] = _segments.as_labels(column(settings.factor_by))
+        loans["factor"] = _segments.as_labels(groups[settings.factor_by])
 
     terms = step.frame("exposure_parameters", [each.name for each in fields(Exposure)]).iloc[0]
     if case.cpr is not None:
@@ -105,12 +102,28 @@ def engine_inputs(
         default_paths=(curves.cum_pd, curves.path) if curves else None,
     )
     dependence = _dependence(step, emv, set(pool._factors), warnings)
-    names = {"scenarios", "seed", "stratify", "threads", "shards", "scheduler"}
-    return EngineInputs(pool, dependence, settings.model_dump(include=names), legend, warnings)
+    options = settings.model_dump(include=_OPTIONS)
+    return EngineInputs(pool, dependence, options, legend, fall, warnings)
+
+
+def _groups(step: Step, loan_ids: pd.Series, names: list[str]) -> pd.DataFrame:
+    """These columns for these loans. Where a banding has the name of a column, it is used."""
+    homes = {name: _homes(step, name)[0] for name in names}
+    groups = pd.DataFrame(index=loan_ids.index)
+    for table in dict.fromkeys(homes.values()):
+        own = [name for name, home in homes.items() if home == table]
+        frame = step.frame(table, ["loan_id", *own]).set_index("loan_id")
+        groups[own] = frame.reindex(loan_ids).set_axis(loan_ids.index)
+    return groups
 
 
 def _columns(step: Step, name: str) -> list[pd.Series]:
-    """The columns of this name by loan_id: the banding first, and the tape's own values last."""
+    frames = (step.frame(table, ["loan_id", name]) for table in _homes(step, name))
+    return [frame.set_index("loan_id")[name] for frame in frames]
+
+
+def _homes(step: Step, name: str) -> list[str]:
+    """The tables with a column of this name: the banding first, and the tape's own values last."""
     tables = [table for table in ("loan_bands", "loans") if name in step.columns(table)]
     if not tables and name in step.columns("pool"):
         tables = ["pool"]
@@ -120,7 +133,7 @@ def _columns(step: Step, name: str) -> list[pd.Series]:
             f"Loans cannot be grouped by '{name}'. Choose from: "
             f"{', '.join(sorted(known - {'loan_id'}))}."
         )
-    return [step.frame(table, ["loan_id", name]).set_index("loan_id")[name] for table in tables]
+    return tables
 
 
 def _dependence(

@@ -106,8 +106,9 @@ class StressCase(Multipliers):
     """What the case stands for, shown in the report."""
     bands: tuple[BandStress, ...] = ()
     """Further multipliers for some of the loans. Those that overlap multiply."""
-    vehicle_value_fall: float = Field(0.0, ge=-1, le=1)
-    """Fall in vehicle values, as a fraction. It raises LGD and LGVT."""
+    vehicle_value_fall: float | None = Field(None, ge=-1, le=1)
+    """Fall in vehicle values, as a fraction. It raises LGD and LGVT. By default, that of the
+    macro scenario, or none."""
     cpr: Fraction | None = None
     """Annual rate of partial prepayment, in place of the calibrated one."""
     correlation: Fraction | None = None

@@ -79,13 +79,17 @@ def _changes(given: Multipliers) -> str:
     return ", ".join(f"{label} ×{value:g}" for label, value in values.items() if value != 1)
 
 
-def describe(case: StressCase) -> str:
-    """What the case changes."""
-    parts = [f"macro scenario {case.macro_scenario}"] if case.macro_scenario else []
+def describe(case: StressCase, fall: float) -> str:
+    """What the case changes. `fall` is its fall in vehicle values, or its macro scenario's."""
+    parts = (
+        [f"default curves from the EMV model in scenario {case.macro_scenario}"]
+        if case.macro_scenario
+        else []
+    )
     parts.append(_changes(case))
     parts += [f"{_changes(band)} where {_loans(band)}" for band in case.bands if _changes(band)]
-    if case.vehicle_value_fall:
-        parts.append(f"vehicle values {-case.vehicle_value_fall * 100:+g}%")
+    if fall:
+        parts.append(f"vehicle values {-fall * 100:+.3g}%")
     rates = {
         "CPR": case.cpr,
         "correlation": case.correlation,

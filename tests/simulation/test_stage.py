@@ -128,6 +128,24 @@ def test_a_misspelt_band_is_an_error(run, where, message):
         run({"case": {"bands": [{"where": where, "vt_multiplier": 2}]}})
 
 
+def test_curves_and_correlation_from_emv(run, results):
+    found = run(curves_from="emv", correlation_from="emv")
+    own, base = by_loan(found), by_loan(results)
+    assert not own["defaults"].equals(base["defaults"])
+    # Two models of one history should roughly agree.
+    assert own["defaults"].sum() == pytest.approx(base["defaults"].sum(), rel=0.4)
+    kept = any("keeps the configured correlation" in note.text for note in found.notes)
+    assert (found.frame("simulation_summary")["correlation"].item() == 0.05) == kept
+
+
+def test_a_macro_scenario_raises_defaults(demo_results):
+    case = next(name for name, case in demo_results.config.stress.items() if case.macro_scenario)
+    assert (
+        by_loan(demo_results, case)["defaults"].sum()
+        > 1.1 * by_loan(demo_results)["defaults"].sum()
+    )
+
+
 def test_factors_and_schedules_from_files(run, results, tmp_path):
     loan = results.frame("pool").query("term_months - age_months > 24").iloc[0]
     (tmp_path / "m.csv").write_text(",broker,dealer\nbroker,1,-1\ndealer,-1,1\n")
