@@ -14,11 +14,11 @@ Count = Annotated[int, Field(ge=1)]
 class SimulationSettings(Section):
     """The loan-level simulation."""
 
-    scenarios: int = Field(10_000, ge=100, le=1_000_000)
+    scenarios: int = Field(default=10_000, ge=100, le=1_000_000)
     """Equally likely scenarios."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Seed of the random numbers. Every stress case uses the same one."""
-    horizon: int = Field(60, ge=1, le=600)
+    horizon: int = Field(default=60, ge=1, le=600)
     """Months to simulate."""
     stratify: bool = True
     """Stratify the systematic factor, and add scenarios in its tail."""
@@ -44,9 +44,9 @@ class SimulationSettings(Section):
     """Replace an invalid matrix by the nearest valid one, and report the change."""
     vt_correlation: Fraction = 0.0
     """Asset correlation of VTs."""
-    vt_default_correlation: float = Field(0.0, ge=-1, le=1)
+    vt_default_correlation: float = Field(default=0.0, ge=-1, le=1)
     """Correlation between the VT factor and the default factor."""
-    degrees_of_freedom: float | None = Field(None, ge=2, le=1000)
+    degrees_of_freedom: float | None = Field(default=None, ge=2, le=1000)
     """Makes the copula of defaults a Student-t."""
     lgd_volatility: Fraction = 0.0
     """Standard deviation of a normal shock to each default's LGD."""
@@ -106,7 +106,7 @@ class StressCase(Multipliers):
     """What the case stands for, shown in the report."""
     bands: tuple[BandStress, ...] = ()
     """Further multipliers for some of the loans. Those that overlap multiply."""
-    vehicle_value_fall: float | None = Field(None, ge=-1, le=1)
+    vehicle_value_fall: float | None = Field(default=None, ge=-1, le=1)
     """Fall in vehicle values, as a fraction. It raises LGD and LGVT. By default, that of the
     macro scenario, or none."""
     cpr: Fraction | None = None

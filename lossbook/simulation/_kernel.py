@@ -31,7 +31,8 @@ CHUNK = 2048
 BLOCK = 256
 TILE = 128
 _BATCH = 64
-_ROOM = BLOCK * TILE + 2 * _BATCH + 80  # not a multiple of a page, so rows share no cache set
+# The 80 keeps rows from lying whole pages apart, where they would evict one another.
+_ROOM = BLOCK * TILE + 2 * _BATCH + 80
 _NONE = np.uint16(0xFFFF)
 
 
@@ -177,8 +178,8 @@ def _find(
         for i in range(batch):
             levels[i] = inverse_normal(uniform(halves[i]) * top)
         for i in range(count):
-            s = u64(start) + u64(cells[i]) % u64(TILE)
-            levels[i] = shift[s] + spread[s] * levels[i]
+            place = u64(start) + u64(cells[i]) % u64(TILE)
+            levels[i] = shift[place] + spread[place] * levels[i]
     for i in range(batch):
         months[i] = 0
     for part in range(0, width, LANES):
@@ -190,7 +191,7 @@ def _find(
         cell, month = cells[i], months[i]
         cells[kept], months[kept] = cell, month
         kept += u64(month < u64(width))
-    return np.int64(kept)
+    return int(np.int64(kept))
 
 
 @helper
@@ -214,7 +215,7 @@ def _compete(
         when[cell] = _NONE
         defaults.cells[kept], defaults.months[kept] = cell, month
         kept += u64(month != _NONE)
-    return np.int64(kept), np.int64(vts_kept)
+    return int(np.int64(kept)), int(np.int64(vts_kept))
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Branch-free arithmetic that LLVM turns into vector instructions on any processor.
 
 It uses no fast-math and no library logarithm, so every processor rounds it alike.
+Numba's cache watches only a kernel's own file: after editing this one, delete `__pycache__`.
 """
 
 from collections.abc import Callable

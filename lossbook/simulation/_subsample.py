@@ -51,7 +51,8 @@ def simulate_subsamples(
     require_between("subruns", subruns, 1, 100_000)
     require_between("seed", seed, 0, 2**64 - 1)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
-    risks, means, outcomes, notes = [], [], [], {}
+    risks, means, outcomes = [], [], []
+    notes: dict[str, None] = {}
     for _ in range(subruns):
         sample = pool.select(np.sort(rng.choice(len(pool), loans, replace=False)))
         if not sample.balance.any():

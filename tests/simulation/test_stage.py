@@ -38,6 +38,10 @@ def run(tmp_path_factory):
             "assumptions": {"lgd": 0.5, "lgvt": 0.25},
             "simulation": {"scenarios": 1000, **settings},
             "stress": stress or {},
+            "emv": {
+                "scenarios": folder / "tape" / "scenarios.csv",
+                "macro_terms": [{"series": "unemployment", "lag": 3}],
+            },
         }
         return compute(folder / "tape", "simulation_summary", config, out=folder / "out")
 
@@ -138,12 +142,17 @@ def test_curves_and_correlation_from_emv(run, results):
     assert (found.frame("simulation_summary")["correlation"].item() == 0.05) == kept
 
 
-def test_a_macro_scenario_raises_defaults(demo_results):
-    case = next(name for name, case in demo_results.config.stress.items() if case.macro_scenario)
-    assert (
-        by_loan(demo_results, case)["defaults"].sum()
-        > 1.1 * by_loan(demo_results)["defaults"].sum()
-    )
+def test_a_macro_scenario_moves_defaults_and_vehicle_values(run):
+    cases = {
+        "calm": {"macro_scenario": "base"},
+        "severe": {"macro_scenario": "severe"},
+        "own_fall": {"macro_scenario": "severe", "vehicle_value_fall": 0.4},
+    }
+    found = run(cases)
+    calm, severe, own = (by_loan(found, case).sum() for case in cases)
+    assert severe["defaults"] > 1.1 * calm["defaults"]
+    lgvts = [each["vt_loss"] / each["vt_exposure"] for each in (calm, severe, own)]
+    assert lgvts == pytest.approx([0.25, 0.4, 0.55])
 
 
 def test_factors_and_schedules_from_files(run, results, tmp_path):

@@ -27,15 +27,19 @@ def _figures(results: Results, case: str) -> dict[str, object]:
 def build(results: Results) -> Section:
     if len(results.cases) == 1:
         raise Skipped("The config has no stress case. Add a [stress.NAME] table to compare one.")
-    missed = {case: results.skipped("simulation_summary", case) for case in results.cases[1:]}
-    cases = pd.DataFrame(_figures(results, case) for case in results.cases if not missed.get(case))
+    rows, missed = [_figures(results, results.cases[0])], {}
+    for case in results.cases[1:]:
+        try:
+            rows.append(_figures(results, case))
+        except Skipped as reason:
+            missed[case] = reason
+    cases = pd.DataFrame(rows)
     base = cases.iloc[0]
     cases["added"] = (cases["total_loss"] - base["total_loss"]).iloc[1:]
     cases["added_tail"] = (cases["tail"] - base["tail"]).iloc[1:]
     warnings = [
         Paragraph(f"The case {case} was not run. {reason}", "warning")
         for case, reason in missed.items()
-        if reason
     ]
     if len(cases) == 1:
         return Section(TITLE, warnings)
