@@ -1,5 +1,6 @@
 """Comparisons that nothing downstream depends on: the challenger, and the collectors' models."""
 
+import numpy as np
 import pandas as pd
 
 from lossbook.assets._runtime import Step, stage
@@ -10,15 +11,39 @@ CHALLENGER = "payment_spells"
 
 @stage(
     group="lgd",
-    reads=("lgd_scores", "lgd_models", "lgd_defaults"),
+    reads=("lgd_scores", "lgd_models", "lgd_defaults", "recovery_lgd_predictions"),
     tables={"lgd_league": "Every LGD model and the challenger, ranked on each test sample."},
 )
 def lgd_league(step: Step) -> None:
     league = step.frame("lgd_scores")
+    if reason := step.skipped("recovery_lgd_predictions"):
+        step.note("fallback", f"The LGD league has no collections challenger. {reason}")
+    else:
+        league = pd.concat([league, _challenger(step, sorted(set(league["sample"])))])
     champion = step.frame("lgd_models", ["model", "champion"]).query("champion")["model"].iloc[0]
     league = league.sort_values(["sample", "mse", "model"])
     rank = league.groupby("sample").cumcount() + 1
     step.write("lgd_league", league.assign(rank=rank, champion=league["model"] == champion))
+
+
+def _challenger(step: Step, samples: list[str]) -> pd.DataFrame:
+    from lossbook.lgd._league import league_frame, score
+
+    key, rows = ["loan_id", "default_number"], []
+    defaults = step.frame("lgd_defaults", [*key, "exposure", "completed_lgd", "mature", *samples])
+    mature, predictions = defaults[defaults["mature"]], step.frame("recovery_lgd_predictions")
+    for sample in samples:
+        train, test = mature[~mature[sample]], mature[mature[sample]]
+        test = test.merge(predictions[predictions["sample"] == sample], on=key, how="left")
+        if test["predicted_lgd"].isna().any():
+            step.note("fallback", f"The collections challenger does not cover the {sample} sample.")
+            continue
+        mean = np.full(len(test), np.average(train["completed_lgd"], weights=train["exposure"]))
+        lgd, predicted, exposure = test[["completed_lgd", "predicted_lgd", "exposure"]].to_numpy().T
+        rows.append(
+            {"model": CHALLENGER, "sample": sample, **score(lgd, predicted, mean, exposure)}
+        )
+    return league_frame(rows)
 
 
 @stage(

@@ -27,15 +27,11 @@ STANDARD_DRIVERS = (
 )
 OUTCOME = ("completed_lgd", "cure_probability", "exposure")
 _PRICE_INDEX = re.compile(r"(car|vehicle|auto).*price", re.IGNORECASE)
+# Columns that sit beside the drivers in the frames of defaults, of the pool and of debts.
 _RESERVED = (
-    "indexed_value",
-    "mature",
-    "holdout",
-    "out_of_time",
-    "lgd",
-    "balance",
-    "months",
-    "sold",
+    *("indexed_value", "mature", "holdout", "out_of_time", "excluded"),
+    *("balance", "age_months", "lgd"),
+    *("debt", "months", "collector", "sold", "collected"),
 )
 
 

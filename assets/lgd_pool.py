@@ -39,11 +39,12 @@ def _with_drivers(
 ) -> pd.DataFrame:
     from lossbook.lgd._collateral import DERIVED, indexed_value
 
-    own = [name for name in projection.model._used() if name not in (*DERIVED, *pool.columns)]
+    own = [name for name in projection.model._used() if name not in DERIVED]
     chunk = pd.DataFrame({"_loan_id": pool["loan_id"].array, "_place": np.arange(len(pool))})
     loans = step.sql("lgd_loan_columns", chunk=chunk, names=[*VALUE_COLUMNS, *own])
     value = indexed_value(loans, step.month, price_series(step, price_index))
-    return pd.concat([pool.reset_index(drop=True), loans[own]], axis=1).assign(indexed_value=value)
+    contracts = pool.drop(columns=own, errors="ignore").reset_index(drop=True)
+    return pd.concat([contracts, loans[own]], axis=1).assign(indexed_value=value)
 
 
 def pool_lgd(

@@ -141,6 +141,16 @@ def test_any_champion_rises_by_the_rule(later, name):
     assert projection.predict(defaults, 0.2) == pytest.approx(base + 0.1 * (1 - base))
 
 
+def test_the_league_ranks_the_challenger_on_the_same_defaults(demo_results):
+    league = demo_results.frame("lgd_league")
+    assert league.groupby("sample")["model"].nunique().tolist() == [9, 9]
+    assert (league.groupby("sample")["defaults"].nunique() == 1).all()
+    assert (
+        league.loc[league["champion"], "model"].tolist()
+        == [demo_results.summary["lgd"]["champion"]] * 2
+    )
+
+
 def test_each_collector_has_five_second_stages_and_ranked_debts(later):
     league, debts = later.frame("lgd_collections"), later.frame("lgd_ranked_debts")
     assert league.groupby("collector").size().to_dict() == {"in_house": 6, "third_party": 6}
