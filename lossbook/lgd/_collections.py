@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lossbook._settings.lgd import LgdSettings
-from lossbook.lgd._league import contenders, is_testable, league_frame, score
+from lossbook.lgd._league import Mask, contenders, is_testable, league_frame, score
 from lossbook.lgd._model import Floats
 from lossbook.lgd._two_stage import EDGE, TwoStage
 
@@ -22,9 +22,9 @@ class Collections:
     model: TwoStage
 
 
-def cutoff_curve(chance: Floats, paid: Floats, collected: Floats) -> pd.DataFrame:
+def cutoff_curve(chance: Floats, paid: Mask, collected: Floats) -> pd.DataFrame:
     """The confusion matrix of pursuing the debts whose chance is at least each cut-off."""
-    pursued, paid = chance >= CUTOFFS[:, None], paid.astype(bool)
+    pursued = chance >= CUTOFFS[:, None]
     curve = pd.DataFrame(
         {
             "cutoff": CUTOFFS,

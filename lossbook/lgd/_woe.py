@@ -33,7 +33,7 @@ def univariate(
         count, events, total = (np.bincount(codes, v)[bins] for v in (None, event, y))
         woe, parts = evidence(events.astype(float), (count - events).astype(float))
         rows += [
-            (name, binning.describe([i]), n, e, t / n, value, parts.sum())
+            (name, binning.describe([int(i)]), n, e, t / n, value, parts.sum())
             for i, n, e, t, value in zip(bins, count, events, total, woe, strict=True)
         ]
     names = ["driver", "bin", "rows", "events", "mean", "woe", "information_value"]
