@@ -206,7 +206,7 @@ def _examples(rows: pd.DataFrame, columns: list[str]) -> list[str]:
     for row in rows.to_dict("records"):
         where = [f"{row['source_file']} line {row['source_line']}"] if "source_file" in row else []
         where += [f"loan {row['loan_id']}"] if "loan_id" in row else []
-        where += [f"{row['month']:%Y-%m}"] if "month" in row else []
+        where += [f"{row['month']:%Y-%m}"] if isinstance(row.get("month"), pd.Timestamp) else []
         values = ", ".join(f"{name} is {row[name]}" for name in columns if name in row)
         examples.append(f"{', '.join(where)}: {values}".removesuffix(": "))
     return examples

@@ -167,7 +167,8 @@ def read_dates(context: Context, items: Sequence[Item], rows: str) -> dict[Item,
             f"{lookup}.value",
             f"{lookup}.given",
             "is not a date" + (" in the format set" if item.column.format else " like the others"),
-            f"LEFT JOIN {lookup} ON {lookup}.sheet = file AND {lookup}.text = {context.source(item)}",
+            f"LEFT JOIN {lookup} ON {lookup}.sheet = file"
+            f" AND {lookup}.text = {context.source(item)}",
         )
     return pieces
 

@@ -15,7 +15,20 @@ from lossbook.tape._schema import TABLES, fold
 from lossbook.tape._sheets import Sheet, digest, open_sheet, parts
 
 _BOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".duckdb", ".ddb", ".db")
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".psv", ".gz", ".parquet", ".pq", ".xml", *_BOOKS)
+_SUFFIXES: tuple[str, ...] = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".psv",
+    ".gz",
+    ".parquet",
+    ".pq",
+    ".xml",
+    *_BOOKS,
+)
+# Not read, but listed, so that a month sent in such a form is not passed over in silence.
+_SUFFIXES += (".zip", ".7z", ".bz2", ".xz", ".zst", ".sas7bdat", ".feather", ".orc", ".avro")
 _PROSE = re.compile(r"(?i)(read_?me|licen[cs]e|notes?|changelog)\b")
 
 

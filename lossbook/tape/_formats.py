@@ -66,7 +66,8 @@ ABS_EE = Format(
         month="reportingPeriodEndingDate",
         # A closed loan may have no balance, or a small credit that is owed back to the customer.
         balance=Column(
-            sql="CASE WHEN zeroBalanceCode IS NULL THEN number(reportingPeriodActualEndBalanceAmount)"
+            sql="CASE WHEN zeroBalanceCode IS NULL"
+            " THEN number(reportingPeriodActualEndBalanceAmount)"
             " ELSE greatest(number(reportingPeriodActualEndBalanceAmount), 0) END"
         ),
         # The code can repeat, and then a charge-off prevails.

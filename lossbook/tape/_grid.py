@@ -48,6 +48,12 @@ def matches(cells: Sequence[str], options: Options) -> int:
     return len({fold(cell) for cell in cells[: _limits.COLUMNS]}.intersection(options.known))
 
 
+def is_data(cells: Sequence[str]) -> bool:
+    """Whether a row has too many numbers and dates to be a header."""
+    values = sum(bool(re.fullmatch(r"\W*\d[\d\W]*", cell[:40])) for cell in cells)
+    return values >= max(2, len(cells) / 3)
+
+
 def find_header(sample: list[Row], options: Options, name: str) -> tuple[Layout, int]:
     """The columns' names, and the number of the last line before the data."""
     rows = [row for row in sample if row[0] > (options.skip or 0) and filled(row[1])]
@@ -72,7 +78,7 @@ def find_header(sample: list[Row], options: Options, name: str) -> tuple[Layout,
 
 
 def _header_row(rows: list[Row], options: Options) -> int:
-    scores = [matches(cells, options) for _, cells in rows]
+    scores = [0 if is_data(cells) else matches(cells, options) for _, cells in rows]
     if max(scores) >= 2:
         return next(at for at, score in enumerate(scores) if score >= 0.8 * max(scores))
     widest = max(filled(cells) for _, cells in rows)

@@ -175,7 +175,8 @@ def _piece(context: Context, item: Item, marks: dict[int, str], rows: str) -> Pi
     given = f"NOT isnan({source}::DOUBLE)" if item.native else _given(source)
     if marks:
         cases = [
-            f"WHEN list_contains({constant(context.db, files)}, file) THEN {plain(bare(source), mark)}"
+            f"WHEN list_contains({constant(context.db, files)}, file)"
+            f" THEN {plain(bare(source), mark)}"
             for mark in ".,"
             if (files := [file for file in marks if marks[file] == mark])
         ]
@@ -212,16 +213,23 @@ def _rate(context: Context, item: Item, value: str, signed: str, rows: str) -> t
             min(rate), max(rate)
         FROM (SELECT file, abs(tape_finite({value})) AS rate FROM {rows} WHERE NOT {signed})
         WHERE rate > 0 GROUP BY file ORDER BY file"""
-    for file, count, above, high, least, most in context.db.execute(query).fetchall():
+    files = context.db.execute(query).fetchall()
+    any_percent = any(2 * above > count for _, count, above, *_ in files)
+    for file, count, above, high, least, most in files:
+        # A file of a few promotional rates, such as 0.9, would otherwise pass for fractions.
+        promotional = (any_percent and least >= _LEAST_PERCENT) or (
+            item.field.name == "apr" and 2 * high > count
+        )
         if 2 * above > count and least >= _LEAST_PERCENT:
             percent.append(file)
             context.findings[f"{item.field.name} was read as a percentage"].add(file)
-        elif 2 * above > count or (item.field.name == "apr" and 2 * high > count):
+        elif 2 * above > count or promotional:
             cause = f"values from {least:g} to {most:g} could be fractions or percentages"
             context.refuse(item, file, cause, "Write them as fractions or with a % sign", setting)
     in_percent = f"{signed} OR list_contains({constant(context.db, percent)}::INT[], file)"
     return (
-        f"CASE WHEN {in_percent} THEN {divided(100)} WHEN abs({value}) <= {ceiling} THEN {value} END",
+        f"CASE WHEN {in_percent} THEN {divided(100)}"
+        f" WHEN abs({value}) <= {ceiling} THEN {value} END",
         "is not a rate written as a fraction, like the others"
         + (f"; if they all are one or the other, set {setting}" if context.table else ""),
     )

@@ -183,7 +183,8 @@ def _evaluate(context: Context, items: Sequence[Item], rows: str) -> str:
         results.append(f"{value if item.native else as_text(f'({value})', sql_type)} AS {item.raw}")
     return view(
         db,
-        f"SELECT * EXCLUDE (fault, new_fault), new_fault AS fault, {', '.join(results)} FROM {rows}",
+        f"SELECT * EXCLUDE (fault, new_fault), new_fault AS fault,"
+        f" {', '.join(results)} FROM {rows}",
     )
 
 
@@ -210,7 +211,8 @@ def _unreadable(context: Context, item: Item, value: str, piece: Piece) -> str:
     if piece.given == "false":
         return "NULL"
     told = _told(context, item, piece.complaint)
-    return f"CASE WHEN {value} IS NULL AND {item.raw} NOT NULL THEN if({piece.given}, {told}, NULL) END"
+    lost = f"{value} IS NULL AND {item.raw} NOT NULL"
+    return f"CASE WHEN {lost} THEN if({piece.given}, {told}, NULL) END"
 
 
 def _assemble(context: Context, pieces: dict[Item, Piece], rows: str, blanks_allowed: bool) -> str:
@@ -243,7 +245,8 @@ def _assemble(context: Context, pieces: dict[Item, Piece], rows: str, blanks_all
         SELECT {names}, {constant(db, [sheet.name for sheet in context.sheets])}[file + 1]
             AS source_file, line AS source_line,
             CASE WHEN fault NOT NULL THEN 'unreadable' {rule} END AS problem_rule,
-            CASE WHEN problem_rule NOT NULL THEN coalesce(fault, concat_ws('; ', {every})) END AS problem"""
+            CASE WHEN problem_rule NOT NULL THEN coalesce(fault, concat_ws('; ', {every})) END
+                AS problem"""
     for given in givens:
         outer = outer.replace(given, _alias(given))
     return view(db, f"{outer} FROM ({inner})")

@@ -12,9 +12,10 @@ from pathlib import Path
 from lossbook._duck import connect
 from lossbook._settings.tape import Column, TableSettings, TapeSettings
 from lossbook.errors import InputError
-from lossbook.tape import _dates, _guesses
+from lossbook.tape import _guesses
 from lossbook.tape._files import RawFile, TapeFiles, is_published_series
 from lossbook.tape._formats import recognise
+from lossbook.tape._grid import is_data
 from lossbook.tape._mapping import Request
 from lossbook.tape._parse import parse
 from lossbook.tape._schema import LOANS, PERFORMANCE, TABLES, Field, snake
@@ -85,12 +86,6 @@ def _comment(text: str) -> str:
     return "# " + "".join(c if c.isprintable() else " " for c in text)
 
 
-def _is_data(headers: Sequence[str]) -> bool:
-    """Whether a first row is no header."""
-    values = sum(bool(re.fullmatch(r"[-\d.,]+", h) or _dates.readings(h)) for h in headers)
-    return values >= max(2, len(headers) / 3)
-
-
 def _sources(tape: Path, cache: Path) -> tuple[dict[str, _Source], list[str]]:
     files = TapeFiles(tape, TapeSettings())
     bare = TapeFiles(tape, TapeSettings(performance=TableSettings(header=False)))
@@ -104,7 +99,7 @@ def _sources(tape: Path, cache: Path) -> tuple[dict[str, _Source], list[str]]:
             if file.table:
                 raise
             continue
-        if _is_data(sheet.layout.names):
+        if is_data(sheet.layout.names):
             sheet = bare.sheet(file._replace(table=None), cache)
         group = groups[(file.table,) if file.table else (None, *map(snake, sheet.layout.names))]
         group.files.append(file)

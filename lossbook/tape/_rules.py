@@ -50,6 +50,11 @@ RULES = {
                               "A file has the same cash flow twice; both count."),
     "no_default": Rule(("cashflows",), "warning", False,
                        "The loan never shows arrears, a default or a termination."),
+    "reversed_signs": Rule(("cashflows",), "error", False,
+                           "Most cash flows of a kind are negative, and so would count as"
+                           " reversals.",
+                           "Give receipts and costs as positive sums, or map amount with"
+                           " scale = -1 or sql."),
     "month_missing": Rule(_HISTORY, "warning", False, "A month has no rows.", unit="months"),
     "count_change": Rule(_HISTORY, "warning", False,
                          "The number of live loans changes by more than `monthly_change`.",

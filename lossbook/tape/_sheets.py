@@ -58,6 +58,8 @@ def digest(path: Path) -> str:
 
 def _form(path: Path, name: str) -> str:
     start = next(blocks(path, name), b"")
+    if path.suffix.lower() in (".zip", ".7z", ".bz2", ".xz", ".zst"):
+        raise InputError(f"{name} is an archive, and only gzip is read. Unpack it.")
     if start.startswith(b"PAR1"):
         return "parquet"
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

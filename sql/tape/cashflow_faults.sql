@@ -1,13 +1,16 @@
 -- Cash flows that cannot be used. A customer may pay the same sum twice in a day, so a row is a
 -- duplicate only if an earlier file has it too, as when exports overlap.
-WITH numbered AS (
+WITH hashed AS (
     SELECT
         loan_id, date, source_file, source_line, problem_rule, problem,
         loan_id IN (SELECT loan_id FROM typed_loans WHERE loan_id IS NOT NULL) AS known,
         loan_id IN (SELECT loan_id FROM loan_spans) AS usable,
-        hash(*COLUMNS(* EXCLUDE (source_file, source_line))) AS content,
-        row_number() OVER (PARTITION BY content, source_file ORDER BY source_line) AS copy
+        hash(*COLUMNS(* EXCLUDE (source_file, source_line))) AS content
     FROM typed_cashflows
+),
+numbered AS (
+    SELECT *, row_number() OVER (PARTITION BY content, source_file ORDER BY source_line) AS copy
+    FROM hashed
 )
 SELECT
     source_file,

@@ -1,7 +1,7 @@
 -- Rows that are kept, though they break a rule.
 WITH steps AS (
     SELECT
-        source_file, source_line, loan_id, month, balance, amount_financed,
+        source_file, source_line, loan_id, month, balance, usable_loans.amount_financed,
         instalments_overdue, days_past_due,
         date_diff('month', lag(month) OVER loan, month) AS months,
         lag(status) OVER loan IN ('active', 'default') AS was_live,
@@ -72,7 +72,17 @@ findings ("table", source_file, source_line, loan_id, month, rule, reason) AS (
         'cashflows', source_file, source_line, loan_id, date_trunc('month', date)::DATE,
         'no_default', concat('a ', kind, ' of ', amount, ' on a loan with no default')
     FROM typed_cashflows JOIN loan_spans USING (loan_id)
-    WHERE problem IS NULL AND NOT coalesce(troubled, false)
+    WHERE problem IS NULL AND NOT coalesce(loan_spans.troubled, false)
+    UNION ALL
+    SELECT
+        'cashflows', source_file, source_line, loan_id, date_trunc('month', date)::DATE,
+        'reversed_signs', concat('a ', kind, ' of ', amount)
+    FROM typed_cashflows
+    WHERE amount < 0 AND kind IN (
+        SELECT kind FROM typed_cashflows
+        GROUP BY kind
+        HAVING count(*) FILTER (amount < 0) > greatest(5, 0.75 * count(*))
+    )
 )
 SELECT * FROM findings
 ORDER BY ALL

@@ -187,6 +187,19 @@ def test_expectations_built_in_and_of_ones_own(tmp_path):
         compute(tmp_path, "loans", {"quality": {"expectations": [{"type": "expect_wonders"}]}})
 
 
+def test_costs_exported_as_negative_sums_are_an_error(tmp_path):
+    book = small_book()
+    flow = book["cashflows"][0] | {"kind": "cost", "content": "own", "troubled": "own"}
+    book["cashflows"] = [flow | {"amount": Decimal(-cost)} for cost in range(1, 9)]
+    # Own columns that share a name with another table's must do no harm.
+    book["loans"] = [
+        loan | {"month": 1, "status": "x", "term_months": 400} for loan in book["loans"]
+    ]
+    book["performance"] = [row | {"amount_financed": 1} for row in book["performance"]]
+    with pytest.raises(QualityError, match="cashflows: reversed_signs, 8 of 8"):
+        compute(save(book, tmp_path), "loans")
+
+
 def test_the_real_tape_passes_with_no_config(shared_data):
     results = compute(shared_data / "ally-2017", "loans")
     assert rows_of(results, "quality_counts", "rows_kept")[:3] == [3454, 109_002, 200]

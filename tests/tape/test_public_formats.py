@@ -109,7 +109,8 @@ def test_esma_statuses_no_data_codes_and_cumulative_recoveries(tmp_path, names):
     titles = (
         "Unique Identifier,Original Underlying Exposure Identifier,Data Cut-Off Date,"
         "Origination Date,Original Term,Original Principal Balance,Current Interest Rate,"
-        "Current Principal Balance,Account Status,Cumulative Recoveries,Sale Price,Balloon Amount,own"
+        "Current Principal Balance,Account Status,Cumulative Recoveries,Sale Price,"
+        "Balloon Amount,own"
     )
     rows = [
         f"D,{loan},2022-{month:02}-28,2021-06-15,48,9000 EUR,5.25,{rest},ND4-2023-01-01,{flag}"

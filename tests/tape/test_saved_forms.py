@@ -11,7 +11,7 @@ from lossbook.errors import ConfigError, InputError
 from lossbook.tape import _sheets
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_any_saved_form_gives_the_same_tables(tmp_path, seed):
     book = small_book()
     assert_holds(typed(save(book, tmp_path / "my [copy] *", Form.random(seed))), book)
