@@ -34,7 +34,8 @@ def emv_comparison(step: Step) -> None:
     cells, options = cells_of(step.frame("emv_cells"), "default"), fit_options(step.config.emv)
     step.write("emv_ranking", rank_models(cells, available(cells, "emvba"), **options))
 
-    fits = {link: fit_emv(cells, components, **options | {"link": link}) for link in LINKS}
+    others = {key: value for key, value in options.items() if key != "link"}
+    fits = {link: fit_emv(cells, components, link=link, **others) for link in LINKS}
     rows = [(name, fit.aic, fit.gini, fit.sigmas["exogenous"]) for name, fit in fits.items()]
     step.write("emv_links", pd.DataFrame(rows, columns=["link", "aic", "gini", "sigma_e_raw"]))
 
@@ -70,7 +71,7 @@ def emv_portfolios(step: Step) -> None:
     if not 2 <= len(groups) <= MAX_PORTFOLIOS:
         step.skip(
             f"Aggregation needs 2 to {MAX_PORTFOLIOS} portfolios in the loans' "
-            f"{step.config.emv.portfolio} column, and there are {len(groups)}."
+            f"{step.config.emv.portfolio} column, which has {len(groups)}."
         )
     rows, cycles = [], []
     for name, cells in groups:

@@ -168,8 +168,10 @@ def capital(step: Step) -> None:
     columns = ["loan_id", "stage", "balance", "pd_12m", "pd_12m_ttc", "lgd_12m"]
     book = step.frame("provision_loans", columns)
     loans = book[book["stage"] < 3].reset_index(drop=True)
-    rows, sigma = _economic(step, loans, _measured(step, loans))
-    step.write("capital_economic", pd.DataFrame(rows))
+    model = _measured(step, loans)
+    rows, sigma = _economic(step, loans, model)
+    source = "emv" if model else "config" if step.config.capital.correlation else "basel"
+    step.write("capital_economic", pd.DataFrame(rows).assign(correlation_from=source))
     step.write("capital_irb", irb := _irb(step, book))
     figures = {
         "economic": (rows[0]["capital"], "capital_economic.capital"),

@@ -41,9 +41,8 @@ def main() -> None:
         ("lossbook", len(rows), lambda: fit_emv(cells, "ema").aic),
         ("lossbook", 100 * len(rows), lambda: fit_emv(larger, "ema").aic),
     ]
-    print(
-        "| fit | loan-months | AIC | CPU seconds | statsmodels' time ÷ this |\n|---|---|---|---|---|"
-    )
+    print("| fit | loan-months | AIC | CPU seconds | statsmodels' time ÷ this |")
+    print("|---|---|---|---|---|")
     baseline = None
     for name, size, fit in fits:
         start = time.process_time()

@@ -100,7 +100,8 @@ class Moments:
         return Moments(self.gram[..., kept[:, None], kept], self.log_determinant)
 
     def coefficients(self) -> Floats:
-        return np.linalg.solve(self.gram[..., :-1, :-1], self.gram[..., :-1, -1:])[..., 0]
+        solved = np.linalg.solve(self.gram[..., :-1, :-1], self.gram[..., :-1, -1:])
+        return np.asarray(solved[..., 0], float)
 
     def likelihood(self, restricted: bool = True) -> Floats:
         """The log-likelihood at the best β, up to a constant: shapes by σs."""

@@ -104,7 +104,8 @@ class Regression:
         def evaluate(beta: Floats) -> tuple[float, Floats, Floats]:
             eta = self.predictor(beta)
             rate = self.link.rate(eta)
-            return log_likelihood(rate, self.at_risk, self.events) - ridge @ beta**2 / 2, eta, rate
+            penalty = float(ridge @ beta**2) / 2
+            return log_likelihood(rate, self.at_risk, self.events) - penalty, eta, rate
 
         beta = start
         value, eta, rate = evaluate(beta)

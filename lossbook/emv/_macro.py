@@ -109,7 +109,7 @@ def _design(
     exogenous: Exogenous, macro: pd.DataFrame, terms: Sequence[Term]
 ) -> tuple[Exogenous, Floats]:
     design = np.column_stack([term.values(macro, exogenous.months) for term in terms])
-    kept = np.isfinite(design).all(axis=1)
+    kept = np.asarray(np.isfinite(design).all(axis=1))
     if kept.sum() < MIN_MONTHS:
         raise Skipped(
             f"The macro model needs {MIN_MONTHS} months with both defaults at risk and macro "
@@ -167,7 +167,8 @@ def select_terms(
             candidates.append(term)
     if not candidates:
         raise Skipped(
-            f"No macro series varies over {MIN_MONTHS} months and three quarters of the history."
+            f"The macro model needs {MIN_MONTHS} months of history, and a series that varies over "
+            f"three quarters of them. The history has {len(exogenous.months)} months."
         )
     seen, design = _design(exogenous, macro, candidates)
     varies = design.std(axis=0) > 1e-9

@@ -290,7 +290,7 @@ def rank_models(
     link_named(link)
     _trend_constraint("", no_trend)
     letters = [letter for letter in COLUMNS if letter in components]
-    rows = []
+    rows: list[tuple[str, int | None, float, float, str]] = []
     for size in range(1, len(letters) + 1):
         for subset in map("".join, combinations(letters, size)):
             try:

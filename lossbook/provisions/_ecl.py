@@ -68,8 +68,7 @@ def _measure(pool: Pool, forecast: Forecast, rows: Ints) -> dict[str, Floats]:
         "pd_blended": _by_horizon(open_, defaulting(forecast.blended)),
         "pd_origination": _by_horizon(open_, defaulting(forecast.at_origination)),
     }
-    economies = {"neutral": forecast.neutral, **dict(enumerate(forecast.scenarios))}
-    for name, economy in economies.items():
+    for name, economy in [("neutral", forecast.neutral), *enumerate(forecast.scenarios)]:
         cum_pd = economy.cum_pd[path, : months + 1]
         chance = np.diff(cum_pd)
         exposed = chance * at_stake
@@ -114,7 +113,7 @@ def provide(
     )
 
     def by_stage(values: Floats) -> Floats:
-        return np.where(stage == 1, *values)
+        return np.where(stage == 1, values[0], values[1])
 
     def severity(loss: Floats, exposure: Floats) -> Floats:
         next_month = forecast.neutral.lgd[:, 0].astype(float)

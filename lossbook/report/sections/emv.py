@@ -102,6 +102,10 @@ def _component(results: Results, rows: pd.DataFrame, name: str, link: str) -> It
     rows = rows[rows["component"] == name]
     if rows.empty:
         return
+    if rows["standard_error"].max() < 1e-6:
+        yield Paragraph(f"The {name} component has too few levels to be measured.", "note")
+        return
+    levels = rows["level"].to_numpy()
     if empty := int(rows["degenerate"].sum()):
         read += f" {empty} point{' is' if empty == 1 else 's are'} left out for having no defaults."
     rows = rows[~rows["degenerate"]]
@@ -110,8 +114,11 @@ def _component(results: Results, rows: pd.DataFrame, name: str, link: str) -> It
     elif name == "maturity":
         rows = rows.assign(x=rows["level"])
     else:
-        bands = results.frame("emv_bands").query("score == @name").set_index("band")
-        rows = rows.assign(x=rows["level"].map(bands["mean_score"])).dropna(subset="x")
+        bands = results.frame("emv_bands").query("score == @name")
+        # A level may hold several bands, and is drawn at their middle.
+        level = levels[np.searchsorted(levels, bands["band"], side="right") - 1]
+        middle = bands["mean_score"].groupby(level).median()
+        rows = rows.assign(x=rows["level"].map(middle)).dropna(subset="x")
         x_format = "number" if rows["x"].abs().max() < 10 else x_format
     yield charts.lines(
         title,
@@ -315,8 +322,9 @@ def _alternatives(results: Results, parameters: pd.DataFrame) -> Iterator[Block]
         "measures are in sample, and for next month's default.",
         folded=True,
     )
-    columns = {"link": "Link", "aic": ("AIC", "number:1"), "gini": ("Gini", "percent:1")}
-    yield Table("The three links", results.frame("emv_links"), columns, folded=True)
+    columns = {"aic": ("AIC", "number:1"), "gini": ("Gini", "percent:1")}
+    links = results.frame("emv_links")
+    yield Table("The three links", links, {"link": "Link", **columns}, folded=True)
     rates = results.frame("emv_rates")
     table = Table(
         "Each rate's components",

@@ -48,6 +48,13 @@ BASES = {
     "ttc_low": "Through the cycle, σ_E at its lower limit",
     "ttc_high": "Through the cycle, σ_E at its upper limit",
 }
+CORRELATIONS = {
+    "emv": "The first row is the headline. Point in time takes the macro forecast as certain. A "
+    "correlation measured on a few years can miss a severe recession, which is one reason why "
+    "Basel's figure is usually higher.",
+    "basel": "The correlation is Basel's, as the book's own cannot be measured.",
+    "config": "The correlation is set in the config.",
+}
 
 
 def _with_total(frame: pd.DataFrame, label: str, columns: list[str]) -> pd.DataFrame:
@@ -181,10 +188,8 @@ def _capital(results: Results) -> Iterator[Block]:
             "quantile": (f"{show(100 * economic['level'].iloc[0])}% loss", "money"),
             "capital": ("Capital", "money"),
         },
-        "The first row is the headline. Point in time takes the macro forecast as certain. "
-        "Exposure is today's balance, LGD is not stressed, and the book is taken as very large. A "
-        "correlation measured on a few years can miss a severe recession, which is one reason why "
-        "Basel's figure is usually higher.",
+        "Exposure is today's balance, LGD is not stressed, and the book is taken as very large. "
+        + CORRELATIONS[economic["correlation_from"].iloc[0]],
     )
     names = irb["loans"].map({"performing": "Performing", "in_default": "In default"})
     yield Table(
