@@ -3,7 +3,7 @@ BIN := .venv/bin
 UV := $(or $(shell command -v uv),.tools/bin/uv)
 UV_PIN := $(shell grep -o '^uv==[^ ]*' requirements.lock)
 
-.PHONY: install demo ui test lint types lock
+.PHONY: install demo ui test lint types docs lock
 
 install: .venv/installed
 
@@ -27,6 +27,9 @@ types: install
 		"$(CURDIR)"/pipelines "$(CURDIR)"/sql build/types/lossbook/
 	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache -p lossbook
+
+docs: install
+	$(BIN)/python -m lossbook.pipelines._reference docs
 
 lock: | $(UV)
 	$(UV) pip compile pyproject.toml --group dev --extra dask --universal --python-version 3.11 \

@@ -27,11 +27,11 @@ journal.touch()
 def die_once_at(path):
     """Just before a record, a version, a report or the warehouse takes its name."""
     place = str(Path(path).relative_to(out))
-    if "objects" not in place and "cache" not in place and "tmp" not in place:
-        if place not in journal.read_text().split():
-            with journal.open("a") as file:
-                print(place, file=file)
-            os.kill(os.getpid(), signal.SIGKILL)
+    lasting = not place.startswith(("store/objects", "store/cache", "store/tmp"))
+    if lasting and place not in journal.read_text().split():
+        with journal.open("a") as file:
+            print(place, file=file)
+        os.kill(os.getpid(), signal.SIGKILL)
 
 
 def dying(move):
