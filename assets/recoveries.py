@@ -67,7 +67,7 @@ def recoveries(step: Step) -> None:
         )
     estimates = [model.parameters(), macro_terms, later_recovery(history)]
     parameters = pd.concat([part for part in estimates if len(part)], ignore_index=True)
-    step.write("recovery_parameters", parameters.reindex(columns=macro_terms.columns))
+    step.write("recovery_parameters", parameters)
     step.write("recovery_moves", moves)
     step.write("recovery_spell_curves", spell_curves(model))
     step.write("recovery_patterns", common_patterns(history))

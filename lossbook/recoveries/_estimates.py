@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 if TYPE_CHECKING:
     from lossbook.recoveries._model import CollectionsModel
@@ -52,7 +53,8 @@ def estimates(model: "CollectionsModel") -> pd.DataFrame:
     }
     rows += [(part, *item, None) for part, found in plain.items() for item in found.items()]
     table = pd.DataFrame(rows, columns=["model", "term", "estimate", "standard_error"])
-    return table.astype({"estimate": float, "standard_error": float}).dropna(subset="estimate")
+    table = table.astype({"estimate": float, "standard_error": float}).dropna(subset="estimate")
+    return table.assign(p_value=2 * ndtr(-np.abs(table["estimate"] / table["standard_error"])))
 
 
 def nudged(model: "CollectionsModel", step: float) -> Iterator["CollectionsModel"]:

@@ -31,7 +31,9 @@ def common_patterns(history: DebtHistory) -> pd.DataFrame:
     for (last, end), debts in common.sort_index().items():
         spells = (last + 1) // 2
         name = f"{spells} paying spell{'s' * (spells > 1)}" if spells else "never paid"
-        name += ("", ", paid off", ", given up")[end] or (", still paying" if last % 2 else "")
+        name += ("", ", paid off", ", sold or given up")[end]
+        if spells and not end:
+            name += ", still paying" if last % 2 else ", then stopped"
         edges = np.cumsum([0, *(months[last, end] / debts)])
         for spell in range(last + 1):
             state = "paying" if spell % 2 else "not paying"

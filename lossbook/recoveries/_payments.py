@@ -87,7 +87,7 @@ class SegmentTree:
                 rows[name] = (depth, debtors, mean, used)
             parents = path
         self.table = pd.DataFrame(
-            [(name, *row) for name, row in rows.items()],
+            [(name, *rows[name]) for name in sorted(rows, key=lambda n: n.replace("up to", "."))],
             columns=["segment", "depth", "debtors", "mean_payment", "payment"],
         ).assign(from_parent=lambda table: (table["debtors"] < fewest) & (table["depth"] > 0))
 

@@ -69,7 +69,7 @@ def test_planted_parameters_are_recovered_under_heavy_censoring(history, model):
         ("log payment", "agency"): p.payment_agency_effect,
         ("lump sum", "agency"): np.diff(logit(p.payoff_chance))[0],
     }.items():
-        estimate, error = found.loc[key]
+        estimate, error, _ = found.loc[key]
         assert abs(estimate - truth) < 3 * error, key
         assert truth == 0 or 3 * error < abs(truth), key  # so that no effect at all would fail
     for key, truth in {

@@ -51,13 +51,13 @@ def _forecast(results: Results) -> Iterator[Block]:
             Figure("Owed", found["balance"], "short", "on debts still being collected"),
             Figure("Expected collections", found["expected_collections"], "short", "before costs"),
             Figure(
-                "Present value", found["present_value"], "short", "with debt sales, after costs"
+                "Present value", found["present_value"], "short", "as now worked, with debt sales, after costs"
             ),
             Figure(
                 "Break-even sale price",
                 found["break_even_price"],
                 "short",
-                "the value of keeping each debt with its better collector",
+                "if each debt were kept by its better collector",
             ),
         ]
     )
@@ -101,20 +101,18 @@ def _decisions(results: Results) -> Iterator[Block]:
         if course in best
     )
     yield Paragraph(
-        f"Debt by debt, the course worth most is {counts}. The table recovery_values names them. "
+        f"The course worth most is {counts} of the debts. The table recovery_values names them. "
         "Where an agency has been given the harder debts, its values are understated."
     )
-    sale = policies[policies["course"] == "Sale"]
     yield charts.bars(
         "Value by write-off policy",
-        policies.drop(sale.index),
+        policies,
         x="policy",
         y="value",
         by="course",
         x_label="Write off",
         y_label="Present value after costs",
         y_format="short",
-        levels={"Sell now": sale["value"].iloc[0]} if len(sale) else None,
         horizontal=True,
         wide=True,
         read="What all the open debts are worth with one collector and one rule. Longer is better.",
@@ -166,26 +164,19 @@ def _patterns(results: Results) -> Iterator[Block]:
         wide=True,
         read="Each strip is a group of debts with the same run of spells, at their mean lengths.",
     )
-    curves = curves[curves["duration"] <= 36]
-    curves = curves.assign(
-        observed=curves["observed"].where(curves["at_risk"] >= _FEWEST_AT_RISK),
-        spell=curves["spell"].map({"first": "First spell", "later": "Later spells"}),
-    )
-    for paying, verb, state in (
-        (False, "starting", "without a payment"),
-        (True, "stopping", "paid"),
-    ):
+    curves = curves[(curves["duration"] <= 36) & (curves["at_risk"] >= _FEWEST_AT_RISK)]
+    for (paying, spell), rows in curves.groupby(["paying", "spell"]):
+        verb, state = ("stopping", "paid") if paying else ("starting", "without a payment")
         yield charts.lines(
-            f"The chance of {verb}",
-            curves[curves["paying"] == paying],
+            f"The chance of {verb} " + ("for the first time" if spell == "first" else "again"),
+            rows,
             x="duration",
-            y={"fitted": "fitted", "observed": "observed"},
-            by="spell",
+            y={"fitted": "Fitted", "observed": "Observed"},
             points=["observed"],
             x_label=f"Months in a row {state}",
             y_label=f"Chance of {verb} next month",
             y_format="percent",
-            read=f"Dots are rates seen on {_FEWEST_AT_RISK} debts or more. Lines are the model's "
+            read=f"Dots are rates seen on {_FEWEST_AT_RISK} debts or more. The line is the model's "
             "for the same debtors and months.",
         )
     yield charts.lines(
@@ -210,6 +201,13 @@ def _backtest(results: Results) -> Iterator[Block]:
         f"{show(test['debts'], 'count')} debts then open. Knowing how the economy would turn "
         f"out, it would have forecast {show(test['forecast_given_economy'], 'short')}."
     )
+    held = all(c.passed for c in results.checks if c.name == "forecast_held_out_of_time")
+    yield Paragraph(
+        "The miss is within 5% or within what chance would give."
+        if held
+        else "The miss is more than 5%, and more than chance gives 19 times in 20.",
+        "plain" if held else "warning",
+    )
     yield Figures(
         [
             Figure("Collected", test["actual"], "short"),
@@ -231,7 +229,7 @@ def _backtest(results: Results) -> Iterator[Block]:
     margin: pd.Series = 1.96 * months["sampling_error"]
     yield charts.lines(
         "Collections against the forecast",
-        months.assign(low=months["forecast"] - margin, high=months["forecast"] + margin),
+        months.assign(low=(months["forecast"] - margin).clip(lower=0), high=months["forecast"] + margin),
         x="month",
         y={"forecast": "Forecast", "actual": "Collected"},
         band=("low", "high"),
@@ -278,8 +276,8 @@ def _detail(results: Results, moves: pd.DataFrame) -> Iterator[Block]:
         {
             "model": "Model",
             "term": "Term",
-            "estimate": ("Estimate", "number"),
-            "standard_error": ("Standard error", "number"),
+            "estimate": ("Estimate", "number:4"),
+            "standard_error": ("Standard error", "number:4"),
             "p_value": ("p", "p"),
         },
         note="Effects on starting, stopping and lump sums are on the log-odds, per unit of the "
