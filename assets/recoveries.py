@@ -71,7 +71,7 @@ def recoveries(step: Step) -> None:
     step.write("recovery_moves", moves)
     step.write("recovery_spell_curves", spell_curves(model))
     step.write("recovery_patterns", common_patterns(history))
-    step.write("recovery_segments", model._segments.table)
+    step.write("recovery_segments", model._payer.segments.table)
     step.write("recovery_share_paying", by_month)
 
     debts = history.open_debts()
@@ -179,6 +179,12 @@ def _courses(
             "assumption",
             "The tape shows no cost of keeping a debt open, so writing one off never gains. Set "
             "[recoveries] monthly_cost to compare write-off policies.",
+        )
+    if terms.ends_at_write_off:
+        step.note(
+            "assumption",
+            "The tape does not follow debts past write-off, so it cannot show what holding on "
+            "would bring. Every policy compared comes on top of write-offs at their past rate.",
         )
     if settings.sale_price is None and terms.sale_price is not None:
         step.note(

@@ -14,7 +14,7 @@ HISTORY_READS = ("recovery_debts", "recovery_months", "loans")
 # Columns that the model adds to the debts, which a driver of the same name would hide.
 _TAKEN = (
     *("month", "months_open", "paying", "spell_number", "duration", "balance", "agency"),
-    *("collector", "payments", "log_paid", "log_debt"),
+    *("collector", "payments", "log_paid", "log_debt", "first_wait"),
 )
 
 

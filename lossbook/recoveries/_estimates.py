@@ -18,13 +18,14 @@ def estimates(model: "CollectionsModel") -> pd.DataFrame:
     scales = [term.scale for term in model._drivers] + [1.0] * model.compares_collectors
     debtor = list(zip(names, scales, strict=True))
     both = debtor + [(term.name, term.scale) for term in model._series]
-    with_intercept, amounts, terms = [("intercept", 1.0), *debtor], model._amounts, model._terms
+    payer, amounts, terms = model._payer, model._payer.amounts, model._terms
+    with_intercept = [("intercept", 1.0), *debtor, *[("log first wait", 1.0)] * payer.by_wait]
     rows: list[tuple[str, str, float | None, float | None]] = []
     for part, labels, estimates, covariance in (
         ("starting", both, model._start.effects, model._start.covariance),
         ("stopping", both, model._stop.effects, model._stop.covariance),
         ("log payment", with_intercept, amounts.coefficients, amounts.covariance),
-        ("lump sum", with_intercept, model._lump_sum, model._lump_covariance),
+        ("lump sum", with_intercept, payer.lump_sum, payer.lump_covariance),
     ):
         errors = np.sqrt(np.diag(covariance))[len(covariance) - len(labels) :]
         for (name, scale), estimate, error in zip(labels, estimates, errors, strict=True):
@@ -75,8 +76,9 @@ def nudged(model: "CollectionsModel", step: float) -> Iterator["CollectionsModel
     for name, hazard in (("_start", model._start), ("_stop", model._stop)):
         for move in moves(hazard.covariance):
             yield having(name, replace(hazard, theta=hazard.theta + move))
-    amounts = model._amounts
+    payer, amounts = model._payer, model._payer.amounts
     for move in moves(amounts.covariance):
-        yield having("_amounts", replace(amounts, coefficients=amounts.coefficients + move))
-    for move in moves(model._lump_covariance):
-        yield having("_lump_sum", model._lump_sum + move)
+        moved = replace(amounts, coefficients=amounts.coefficients + move)
+        yield having("_payer", replace(payer, amounts=moved))
+    for move in moves(payer.lump_covariance):
+        yield having("_payer", replace(payer, lump_sum=payer.lump_sum + move))

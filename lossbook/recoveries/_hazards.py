@@ -16,7 +16,8 @@ FLAT_FROM = (3, 4, 6, 9, 12, 18, 24, 36)
 _SHAPES: tuple[Shape, ...] = ("power", "linear")
 # Weak normal priors on the logit scale keep a thin book's estimates finite.
 _CURVE_SD, _EFFECT_SD = 2.5, 1.0
-_LONGEST, _FLAT_EVENTS = 60, 20
+_LONGEST, _FLAT_SUPPORT = 60, 30
+_USUAL: tuple[Shape, int] = ("power", 12)
 
 # The logit of the chance in each cell, and its derivative by each parameter.
 Baseline = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -129,9 +130,10 @@ def _likeliest(
 ) -> tuple[tuple[Shape, int], np.ndarray]:
     forms = [(shape, flat_from) for flat_from in choices for shape in _SHAPES]
     fits = [maximise(_baseline([form]), centre, trials, start) for form in forms]
-    # Of forms that fit about as well, the one that flattens first extrapolates least.
-    values = np.array([value for *_, value in fits])
-    best = int(np.argmax(values >= values.max() - 0.5))
+    # Thin data cannot tell the forms apart, and a curve that flattens too soon has too high a
+    # tail, so another form must beat the usual one clearly.
+    values = [value + 2.0 * (form == _USUAL) for form, (*_, value) in zip(forms, fits, strict=True)]
+    best = int(np.argmax(values))
     return forms[best], fits[best][0]
 
 
@@ -158,8 +160,11 @@ def fit_hazard(
             count[k, seen],
             (seen % 199 - 99) / 10,
         )
-        # A flat part is carried on for years, so it must rest on enough endings.
-        longer = [f for f in FLAT_FROM if events[k, (f - 1) * 199 :].sum() >= _FLAT_EVENTS]
+        # A flat part is carried on for years, so it must rest on enough months and endings.
+        support = [
+            (count if f <= _USUAL[1] else events)[k, (f - 1) * 199 :].sum() for f in FLAT_FROM
+        ]
+        longer = [f for f, size in zip(FLAT_FROM, support, strict=True) if size >= _FLAT_SUPPORT]
         choices = [flat_from] if flat_from else longer or FLAT_FROM[:1]
         own = slice(3 * k, 3 * k + 3)
         forms[k], first[own] = _likeliest(grouped, centre[own], first[own], choices)

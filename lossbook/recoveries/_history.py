@@ -77,6 +77,14 @@ class DebtHistory:
         late = self.debts["late_entry"].to_numpy(bool)[self.owner[:-1]]
         return np.flatnonzero((np.diff(self.owner) == 0) & ~late)
 
+    @cached_property
+    def first_waits(self) -> np.ndarray:
+        """The months that each debt took to make its first payment, or NaN."""
+        first = self["paying"] & (self["spell_number"] == 1) & (self["duration"] == 1)
+        waits = np.full(len(self.debts), np.nan)
+        waits[self.owner[first]] = self["months_open"][first]
+        return waits
+
     @property
     def payers(self) -> int:
         return len(np.unique(self.owner[self.moves[self["paying"][self.moves + 1]]]))
@@ -102,6 +110,7 @@ class DebtHistory:
         payers, size = self.owner[paying], len(self.debts)
         return debts.assign(
             **state,
+            first_wait=self.first_waits[owners],
             payments=np.bincount(payers, minlength=size)[owners],
             log_paid=np.bincount(payers, np.log(self["payment"][paying]), size)[owners],
         )
@@ -116,6 +125,7 @@ def fresh(debts: pd.DataFrame, agency: bool | np.ndarray) -> pd.DataFrame:
         duration=1,
         balance=debts["debt"],
         agency=agency,
+        first_wait=np.nan,
         payments=0,
         log_paid=0.0,
     )

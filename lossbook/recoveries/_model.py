@@ -6,21 +6,20 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from lossbook.errors import InputError
 from lossbook.recoveries._chain import Chain, Policy
 from lossbook.recoveries._curves import SpellCurve
 from lossbook.recoveries._drivers import design, fit_terms, macro_at, with_log_debt
 from lossbook.recoveries._estimates import estimates
-from lossbook.recoveries._hazards import SpellHazard, fit_hazard, fit_logistic
-from lossbook.recoveries._history import CLEARED, GIVEN_UP, DebtHistory, month_numbers
-from lossbook.recoveries._payments import ROOM, SegmentTree, fit_log_normal, run_off
+from lossbook.recoveries._hazards import SpellHazard, fit_hazard
+from lossbook.recoveries._history import GIVEN_UP, DebtHistory, month_numbers
+from lossbook.recoveries._payer import FEWEST_PAYERS, fit_payer
+from lossbook.recoveries._payments import run_off
 from lossbook.recoveries._terms import measure_terms
 
 _NEVER = Policy()
 _CHUNK = 5_000
-_FEWEST_PAYERS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +60,9 @@ class CollectionsModel:
             raise InputError(f"payment_model is {payment_model!r}: use 'log_normal' or 'segments'.")
         if flat_from is not None and not 3 <= flat_from <= 60:
             raise InputError(f"flat_from is {flat_from}: use 3 to 60.")
-        if history.payers < _FEWEST_PAYERS:
+        if history.payers < FEWEST_PAYERS:
             raise InputError(f"Only {history.payers} debtors have paid: too few for a model.")
-        self._macro, self._by_segment = macro, payment_model == "segments"
+        self._macro = macro
         debts = with_log_debt(history.debts)
         self._drivers = fit_terms(debts, ["log_debt", *drivers])
         first = history.calendar.min()
@@ -86,38 +85,13 @@ class CollectionsModel:
             )
 
         self._start, self._stop = hazard(False), hazard(True)
-        self._fit_payments(history, by_debt, drivers, min_segment)
+        paying = history["paying"]
+        x = self._x(by_debt[history.owner[paying]], history["agency"][paying])
+        self._payer = fit_payer(history, x, drivers, min_segment, payment_model == "segments")
         self._terms = measure_terms(history)
 
     def _x(self, by_debt: np.ndarray, agency: np.ndarray) -> np.ndarray:
         return np.column_stack([by_debt, agency]) if self.compares_collectors else by_debt
-
-    def _fit_payments(
-        self, history: DebtHistory, by_debt: np.ndarray, drivers: Sequence[str], fewest: int
-    ) -> None:
-        rows = np.flatnonzero(history["paying"])
-        owner, paid = history.owner[rows], history["payment"][rows]
-        x = self._x(by_debt[owner], history["agency"][rows])
-        clears = history.exits(CLEARED)[rows]
-        if len(np.unique(owner[~clears])) < _FEWEST_PAYERS:
-            raise InputError("Nearly every payment clears its debt, so none shows a usual amount.")
-        rough = fit_log_normal(owner[~clears], x[~clears], paid[~clears])
-        # The usual payment is judged on earlier ones alone, so the choice of rows is not biased.
-        logs = pd.Series(np.log(paid)).groupby(owner)
-        before = logs.cumsum().to_numpy() - np.log(paid)
-        level, _ = rough.update(rough.centre(x), logs.cumcount().to_numpy(), before)
-        roomy = history["balance"][rows] + paid > ROOM * np.exp(level)
-        if len(np.unique(owner[roomy & ~clears])) < _FEWEST_PAYERS:
-            roomy[:] = True
-        usual = roomy & ~clears
-        self._amounts = fit_log_normal(owner[usual], x[usual], paid[usual])
-        self._lump_sum, self._lump_covariance = fit_logistic(x[roomy], clears[roomy].astype(float))
-        payers = pd.DataFrame({"paid": paid, "agency": history["agency"][rows]})[usual]
-        payers = payers.groupby(owner[usual]).agg({"paid": "mean", "agency": "first"})
-        debts = _named_collector(history.debts.iloc[payers.index], payers["agency"].to_numpy())
-        self._segments = SegmentTree(
-            debts, ["collector", "debt", *drivers[:2]], payers["paid"].to_numpy(), fewest
-        )
 
     @property
     def curves(self) -> dict[str, SpellCurve]:
@@ -130,23 +104,13 @@ class CollectionsModel:
             "later paying": later,
         }
 
-    def _payment_level(self, debts: pd.DataFrame, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._by_segment:
-            mean = self._segments.predict(_named_collector(debts, debts["agency"].to_numpy(bool)))
-            centre = np.log(mean) - self._amounts.correction
-        else:
-            centre = self._amounts.centre(x)
-        return self._amounts.update(
-            centre, debts["payments"].to_numpy(), debts["log_paid"].to_numpy()
-        )
-
     def _design(self, debts: pd.DataFrame) -> np.ndarray:
         return self._x(design(self._drivers, with_log_debt(debts)), debts["agency"].to_numpy(float))
 
     def monthly_payment(self, debts: pd.DataFrame) -> np.ndarray:
         """The mean of each debtor's ordinary payment, given what they have paid so far."""
-        level, variance = self._payment_level(debts, self._design(debts))
-        return np.exp(level + (variance + self._amounts.monthly_variance) / 2)
+        level, variance, _ = self._payer.habits(debts, self._design(debts), self._start.curves[0])
+        return np.exp(level + (variance + self._payer.amounts.monthly_variance) / 2)
 
     def forecast(
         self,
@@ -167,7 +131,8 @@ class CollectionsModel:
 
         _check(debts, horizon)
         terms, limits = self._terms, policy or _NEVER
-        chain = Chain(list(self.curves.values()), limits, None if policy else terms.exit_rates)
+        exit_rates = terms.exit_rates if policy is None or terms.ends_at_write_off else None
+        chain = Chain(list(self.curves.values()), limits, exit_rates)
         spell = 2 * (debts["spell_number"].to_numpy(int) - 1) + debts["paying"].to_numpy(int)
         state = chain.state(spell, debts["duration"].to_numpy(int))
         months = np.full(len(debts), horizon)
@@ -183,9 +148,8 @@ class CollectionsModel:
         # Unlike a debtor's drivers, a scenario may go beyond the range seen.
         economy = (path - [t.centre for t in self._series]) / [t.scale for t in self._series]
         month_odds = np.exp(economy.to_numpy(float) @ effects[x.shape[1] :])
-        level, variance = self._payment_level(debts, x)
-        lump_sum = expit(self._lump_sum[0] + x @ self._lump_sum[1:])
-        balance, noise = debts["balance"].to_numpy(float), self._amounts.monthly_variance
+        level, variance, lump_sum = self._payer.habits(debts, x, self._start.curves[0])
+        balance, noise = debts["balance"].to_numpy(float), self._payer.amounts.monthly_variance
 
         flows = np.empty((3, len(debts), horizon))
         for begin in range(0, len(debts), _CHUNK):
@@ -210,10 +174,6 @@ class CollectionsModel:
     def parameters(self) -> pd.DataFrame:
         """Every estimate, by `model` and `term`. An effect is per unit of its driver."""
         return estimates(self)
-
-
-def _named_collector(debts: pd.DataFrame, agency: np.ndarray) -> pd.DataFrame:
-    return debts.assign(collector=np.where(agency, "agency", "in-house"))
 
 
 def _check(debts: pd.DataFrame, horizon: int) -> None:

@@ -13,9 +13,6 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtr
 
-# A debt within this many usual payments of its end may be cleared by an ordinary payment, which
-# the balance cuts short. Such months say nothing clean about amounts or lump sums.
-ROOM = 3.0
 _BANDS = 4
 
 

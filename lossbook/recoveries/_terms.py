@@ -21,6 +21,9 @@ class Terms:
     exit_rates: np.ndarray
     reversed_share: float
     """Of the money paid, the share that bounced in a later month."""
+    ends_at_write_off: bool
+    """Whether debts pass out of sight at write-off. Nothing then shows what holding on would have
+    brought, so a policy can only add to the lender's own write-offs."""
 
 
 def _share(part: float, whole: float) -> float:
@@ -55,4 +58,5 @@ def measure_terms(history: DebtHistory) -> Terms:
         _share(proceeds, balance[given_up].sum()),
         rates,
         min(_share(abs(payment[~paying].sum()), payment[paying].sum()), 1.0),
+        bool(history.exits(("written_off",)).any()),
     )

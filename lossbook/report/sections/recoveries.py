@@ -51,7 +51,10 @@ def _forecast(results: Results) -> Iterator[Block]:
             Figure("Owed", found["balance"], "short", "on debts still being collected"),
             Figure("Expected collections", found["expected_collections"], "short", "before costs"),
             Figure(
-                "Present value", found["present_value"], "short", "as now worked, with debt sales, after costs"
+                "Present value",
+                found["present_value"],
+                "short",
+                "as now worked, with debt sales, after costs",
             ),
             Figure(
                 "Break-even sale price",
@@ -229,7 +232,9 @@ def _backtest(results: Results) -> Iterator[Block]:
     margin: pd.Series = 1.96 * months["sampling_error"]
     yield charts.lines(
         "Collections against the forecast",
-        months.assign(low=(months["forecast"] - margin).clip(lower=0), high=months["forecast"] + margin),
+        months.assign(
+            low=(months["forecast"] - margin).clip(lower=0), high=months["forecast"] + margin
+        ),
         x="month",
         y={"forecast": "Forecast", "actual": "Collected"},
         band=("low", "high"),
