@@ -60,13 +60,14 @@ def maximise(
         weighted = x * weight[:, None]
         by_cell = np.array([np.bincount(cell, w, len(base)) for w in (weight, *weighted.T)])
         cross = by_cell[1:] @ slopes
-        information = np.diag(precision) + np.block(
-            [[slopes.T * by_cell[0] @ slopes, cross.T], [cross, x.T @ weighted]]
-        )
+        information = np.diag(precision)
+        information[:size, :size] += slopes.T * by_cell[0] @ slopes
+        information[size:, size:] += x.T @ weighted
+        information[size:, :size], information[:size, size:] = cross, cross.T
         score = np.concatenate([np.bincount(cell, residual, len(base)) @ slopes, residual @ x])
         score -= precision * (theta - prior)
         step = np.linalg.solve(information, score)
-        if step @ score < 1e-6:
+        if step @ score < 1e-3:
             break
         step /= max(1.0, np.abs(step).max() / 2)
     return theta, np.linalg.inv(information), float(best)
