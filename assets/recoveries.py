@@ -113,10 +113,15 @@ def _value(
     )
     collectors, price = _courses(step, model, history)
     as_now = forecast(debts, policy=None)
+    lgd = _write_forecasts(step, debts, as_now)
+    if step.run.cut:
+        for table in ("recovery_values", "recovery_prices", "recovery_policies"):
+            step.omit(table, "A backtest needs only the forecast.")
+        return
     values = debts.join(decisions.choose(forecast, debts, collectors, price)).assign(
         expected_collections=as_now.collections.sum(axis=1),
         present_value=as_now.value,
-        lgd=_write_forecasts(step, debts, as_now),
+        lgd=lgd,
     )
     step.write(
         "recovery_values",

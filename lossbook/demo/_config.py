@@ -27,6 +27,22 @@ vehicle_value_fall = 0.2
 description = "Used cars lose a quarter of their value, and twice as many are handed back."
 vehicle_value_fall = 0.25
 vt_multiplier = 2.0
+
+[[securitisation.tranches]]
+name = "First loss"
+attachment = 0.0
+detachment = 0.025
+sold = false
+
+[[securitisation.tranches]]
+name = "Mezzanine"
+attachment = 0.025
+detachment = 0.06
+
+[[securitisation.tranches]]
+name = "Senior"
+attachment = 0.06
+detachment = 1.0
 """
 # The weight, then the peak changes in unemployment and bank rate and the fall in car prices.
 _SCENARIOS = {

@@ -27,7 +27,7 @@ def test_the_folder_is_labelled_and_configured(tmp_path):
     assert (planted["seed"], planted["parameters"]["cpr"]) == (4, 0.04)
     config = load_config(tmp_path / "lossbook.toml")
     assert config.emv.scenarios.is_file()
-    assert config.stress
+    assert config.stress and config.securitisation.tranches
 
 
 def test_an_earlier_book_is_replaced_and_other_files_are_kept(tmp_path):
