@@ -72,24 +72,30 @@ def securitisation(step: Step) -> None:
 
     settings, loans = step.config.securitisation, step.frame("securitisation_loans")
     life = _lifetime.remaining_life(loans)
+    if not settings.parameters and (reason := step.skipped("subgroup_parameters")):
+        step.skip(reason)
     engine = None
     if step.has("pool"):
-        horizon = max(life, step.config.simulation.horizon)
-        engine = engine_inputs(step, loans["loan_id"], horizon)
+        engine = engine_inputs(step, loans["loan_id"], max(life, step.config.simulation.horizon))
     pool = engine.pool if engine else _pool_without_history(step, loans)
+    if not step.has(
+        "subgroup_parameters"
+    ):  # Its curves have seen no default, so would lose nothing.
+        engine = None
 
     losses: dict[tuple[str, str], Distribution] = {}
     bridge: list[Bridged] = []
-    if settings.parameters or step.has("subgroup_parameters") or not engine:
-        # Threaded linear algebra rounds differently with the number of threads.
-        with threadpool_limits(1):
-            _subgroup_model(step, loans, pool, engine, losses, bridge)
-    else:
-        step.omit("securitisation_subgroups", str(step.skipped("subgroup_parameters")))
+    # Threaded linear algebra rounds differently with the number of threads.
+    with threadpool_limits(1):
+        _subgroup_model(step, loans, pool, engine, losses, bridge)
     if engine:
         _loan_level(step, engine, losses, bridge)
     else:
-        step.omit("securitisation_vectors", f"They need the engine. {step.skipped('pool')}")
+        reason = (
+            "The tape has no history of defaults, so the loan-level engine cannot value the pool."
+        )
+        step.omit("securitisation_vectors", reason)
+        step.note("fallback", f"{reason} Tranche losses come from the subgroup model alone.")
 
     if not settings.tranches:
         step.note(
@@ -111,8 +117,6 @@ def _pool_without_history(step: Step, loans: pd.DataFrame) -> "Pool":
     from lossbook.simulation import Exposure
 
     given = step.config.assumptions
-    if not step.config.securitisation.parameters:
-        step.skip(f"{step.skipped('pool')} [securitisation] peer or parameters can stand in.")
     if given.lgd is None:
         raise ConfigError("A pool with no history needs lgd under [assumptions], as a fraction.")
     lags = given.model_dump(include={"clean_lag", "dirty_lag", "dirty_share"}, exclude_none=True)
@@ -272,9 +276,8 @@ def _judge(step: Step, tables: dict[str, pd.DataFrame]) -> None:
             abs(own["expected_loss"] - engine["expected_loss"])
             <= _AGREEMENT * engine["expected_loss"],
             f"Expected credit loss is {own['expected_loss']:.2%} of the pool by subgroup and "
-            f"{engine['expected_loss']:.2%} loan by loan. A wide gap means that the pool's loans "
-            "are not typical of their subgroups: add what sets them apart to [transitions] "
-            "subgroups.",
+            f"{engine['expected_loss']:.2%} loan by loan. They part when the pool's loans are not "
+            "typical of their subgroups, or history cannot tell seasoning from the cycle.",
         )
 
 

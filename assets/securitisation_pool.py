@@ -53,6 +53,9 @@ def _read(step: Step, path: Path, labels: list[str], numbers: Sequence[str] = ()
     fields = [Field(name, "id", required=True) for name in labels]
     notes: list[str] = []
     frame = read_file(step.file(path), [*fields, *(Field(n, "number") for n in numbers)], notes)
+    for name in {"subgroup", "other"}.intersection(labels):
+        # Published files guard such text against spreadsheets.
+        frame[name] = frame[name].str.replace(r"^'([=+@-])", r"\1", regex=True)
     for text in notes:
         step.note("assumption", f"{path.name}: {text}")
     return Table(frame, path.name)

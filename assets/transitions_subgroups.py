@@ -10,6 +10,7 @@ from lossbook.transitions._matrix import WHOLE_BOOK, with_whole_book
 
 _USUAL_COLUMNS = ("portfolio", "vehicle_type", "product")
 _MOST_SUBGROUPS, _MOST_CELLS = 100, 2000
+_FEW_DEFAULTS = 100
 
 
 @stage(
@@ -155,6 +156,13 @@ def listed(names: pd.Series | pd.Index | list[str]) -> str:
 def _note_fallbacks(step: Step, parameters: pd.DataFrame, pairs: pd.DataFrame) -> None:
     settings, book = step.config.transitions, parameters.iloc[0]
     needs = f"{settings.correlation_months} months and {settings.correlation_events} defaults"
+    if book["defaults"] < _FEW_DEFAULTS:
+        step.note(
+            "warning",
+            f"The subgroup rates rest on {book['defaults']} defaults, so they are uncertain by "
+            "about "
+            f"{2 / np.sqrt(book['defaults']):.0%} of their size. Tranche losses leave that out.",
+        )
     if book["correlation_source"] == "fallback":
         step.note(
             "fallback",

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 from lossbook.securitisation import _correlation as correlation
 from lossbook.securitisation import _seasoning as seasoning
@@ -17,6 +18,7 @@ def factors(rng, paths, months, phi):
 
 
 @pytest.mark.parametrize("phi", [0.0, 0.8])
+@threadpool_limits.wrap(1)
 def test_planted_correlations_are_recovered_and_their_intervals_cover(phi):
     rng, months, loans = np.random.default_rng(3), np.arange(96), np.full((2, 96), 5000.0)
     fits, pairs, phis = [], [], []

@@ -1,9 +1,12 @@
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
 from support import compute
 
-from lossbook.config import parse_config
+from lossbook._settings.securitisation import SecuritisationSettings
+from lossbook.config import load_config, parse_config
 from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.errors import ConfigError, InputError
 from lossbook.securitisation import _given as given
@@ -18,17 +21,15 @@ TRANCHES = [
 
 
 @pytest.fixture(scope="module")
-def deal(demo_tape, tmp_path_factory):
-    """Runs on the demo book that share a store, so that only the deal is worked out again."""
-    out = tmp_path_factory.mktemp("deal")
+def deal(demo_tape, demo_out, tmp_path_factory):
+    """Runs on a copy of the demo's store, so that only the deal is worked out again."""
+    out = shutil.copytree(demo_out, tmp_path_factory.mktemp("deal") / "out", symlinks=True)
+    demo = load_config(demo_tape / "lossbook.toml")
 
-    def run(table="securitisation_losses", **settings):
-        config = {
-            "assumptions": {"lgd": 0.4},
-            "simulation": {"scenarios": 2000},
-            "securitisation": {"tranches": TRANCHES, "scenarios": 20_000, **settings},
-        }
-        return compute(demo_tape, table, config, out=out)
+    def run(**settings):
+        own = SecuritisationSettings(tranches=TRANCHES, scenarios=20_000, **settings)
+        config = demo.model_copy(update={"securitisation": own})
+        return compute(demo_tape, "securitisation_losses", config, out=out)
 
     return run
 
@@ -95,15 +96,13 @@ def test_the_vectors_roll_forward_and_recover_what_is_not_lost(deal):
         flows["opening_balance"] - out.sum(axis=1) - flows["closing_balance"]
     ).abs().max() < 0.01
     assert out.min().min() > -0.01
-    assert flows["default_recoveries"].sum() == pytest.approx(
-        0.6 * flows["defaults"].sum(), rel=1e-5
-    )
+    recovered = flows["defaults"] - flows["credit_loss"]
+    assert flows["default_recoveries"].sum() == pytest.approx(recovered.sum())
+    assert flows["credit_loss"].sum() == pytest.approx(results.summary["credit"]["expected_loss"])
     assert flows["vt_recoveries"].sum() == pytest.approx((flows["vts"] - flows["vt_loss"]).sum())
     assert flows["default_recoveries"][0] < 0.2 * flows["defaults"][0]
     lagged = deal(recovery_lag=4).frame("securitisation_vectors")
-    assert list(lagged["default_recoveries"][:5]) == pytest.approx(
-        [0] * 4 + [0.6 * flows["defaults"][0]]
-    )
+    assert list(lagged["default_recoveries"][:5]) == pytest.approx([0] * 4 + [recovered[0]])
 
 
 def test_a_filter_and_a_list_choose_the_same_pool_and_recalibrate_nothing(deal, tmp_path):
@@ -135,12 +134,13 @@ def test_a_book_as_its_own_peer_gives_its_own_results_and_a_notch_raises_them(de
     assert worse["loan_level", "credit"] == 1
 
 
-def test_a_pool_with_no_history_reproduces_vasicek_from_a_file(tmp_path):
+@pytest.mark.parametrize("months", [["2025-01"], ["2024-12", "2025-01"]])
+def test_a_pool_with_no_defaults_reproduces_vasicek_from_a_file(tmp_path, months):
     tape = tmp_path / "tape"
     tape.mkdir()
     loans = pd.DataFrame({"loan_id": range(50), "origination_date": "2024-01-10", "apr": 0.0})
     loans.assign(term_months=24, amount_financed=2400).to_csv(tape / "loans.csv", index=False)
-    today = loans[["loan_id"]].assign(month="2025-01", balance=1200)
+    today = loans[["loan_id"]].merge(pd.DataFrame({"month": months, "balance": 1200}), how="cross")
     today.to_csv(tape / "performance.csv", index=False)
     (tmp_path / "peer.csv").write_text(
         "subgroup,annual_default_rate,lifetime_correlation\nall,0.08,0.05\n"
@@ -149,14 +149,14 @@ def test_a_pool_with_no_history_reproduces_vasicek_from_a_file(tmp_path):
         "assumptions": {"lgd": 0.5, "clean_lag": 12, "dirty_lag": 12},
         "securitisation": {"parameters": tmp_path / "peer.csv", "finite_pool": False},
     }
-    results = compute(tape, "securitisation_losses", config)
+    results = compute(tape, "securitisation_losses", config, out=tmp_path / "out")
     found = results.frame("securitisation_enhancement").query("loss == 'credit'")
     assert set(found["model"]) == {"subgroup"}
     wanted = 0.5 * vasicek_quantile(0.08, 0.05, [0.95, 0.99, 0.999])
     assert found["enhancement"].to_numpy() == pytest.approx(wanted, rel=0.002)
-    assert "peer or parameters" in compute(tape, "securitisation_losses").skipped(
-        "securitisation_losses"
-    )
+    del config["securitisation"]
+    alone = compute(tape, "securitisation_losses", config, out=tmp_path / "out")
+    assert "peer or parameters" in alone.skipped("securitisation_losses")
 
 
 @pytest.mark.parametrize(

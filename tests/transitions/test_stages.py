@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,11 +58,15 @@ MOVES = {
 BY_REGION = {"transitions": {"top_bucket": 3, "subgroups": ["region"]}}
 
 
-def test_moves_are_counted_as_by_hand_in_any_order(tmp_path):
-    one, other = (
-        compute(write_tape(tmp_path / str(seed), HISTORIES, seed), "transition_stock", BY_REGION)
-        for seed in (0, 1)
-    )
+@pytest.fixture(scope="module")
+def by_hand(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("by-hand")
+    return partial(compute, write_tape(folder / "tape", HISTORIES), out=folder / "out")
+
+
+def test_moves_are_counted_as_by_hand_in_any_order(by_hand, tmp_path):
+    one = by_hand("transition_stock", BY_REGION)
+    other = compute(write_tape(tmp_path, HISTORIES, 1), "transition_matrices", BY_REGION)
     cells = one.frame("transition_matrices")
     pd.testing.assert_frame_equal(cells, other.frame("transition_matrices"))
     book = cells.query("subgroup == 'all' and period == 'all' and moves > 0")
@@ -75,9 +81,9 @@ def test_moves_are_counted_as_by_hand_in_any_order(tmp_path):
     assert any("no instance of default" in note.text for note in one.notes)
 
 
-def test_the_window_limits_the_pooled_matrix_but_not_the_history(tmp_path):
+def test_the_window_limits_the_pooled_matrix_but_not_the_history(by_hand):
     config = {"curves": {"end": "2023-02"}, "transitions": {"period": "quarter"}}
-    results = compute(write_tape(tmp_path, HISTORIES), "transition_matrices", config)
+    results = by_hand("transition_matrices", config)
     moves = results.frame("transition_matrices").groupby("period")["moves"].sum()
     assert moves.to_dict() == {"2023Q1": 9, "2023Q2": 8, "all": 6}
 
@@ -113,9 +119,9 @@ def test_q_doubles_when_defaults_stay_twice_as_long_and_the_default_rate_does_no
         ({"clusters": 2}, "clusters needs subgroups"),
     ],
 )
-def test_bad_subgroups_are_explained(tmp_path, settings, message):
+def test_bad_subgroups_are_explained(by_hand, settings, message):
     with pytest.raises(ConfigError, match=message):
-        compute(write_tape(tmp_path, HISTORIES), "loan_subgroups", {"transitions": settings})
+        by_hand("loan_subgroups", {"transitions": settings})
 
 
 def test_regions_with_like_default_rates_share_a_cluster(tmp_path):

@@ -99,7 +99,7 @@ def build(results: Results) -> Section:
             ),
             *_distributions(results),
             *part("Tranches and enhancement", _tranches, results, losses, level),
-            *part("Why the models differ", _bridge, results, level),
+            *(part("Why the models differ", _bridge, results, level) if len(widest) > 1 else ()),
             *part("Subgroups", _subgroups, results, level),
             *part("Vectors for a waterfall", _vectors, results),
         ],
