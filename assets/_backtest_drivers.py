@@ -15,8 +15,14 @@ PARAMETER_TABLES = (
     *("emv_parameters", "subgroup_parameters", "transition_payments", "recovery_share_paying"),
 )
 _STABILITY = {
-    "population": "string", "driver": "string", "reference": "int64", "current": "int64",
-    "stability_index": float, "chi_squared": float, "p_value": float, "light": "string",
+    "population": "string",
+    "driver": "string",
+    "reference": "int64",
+    "current": "int64",
+    "stability_index": float,
+    "chi_squared": float,
+    "p_value": float,
+    "light": "string",
 }
 
 

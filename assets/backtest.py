@@ -60,8 +60,8 @@ def out_of_time(step: Step) -> None:
     then = pd.Timestamp(step.month) - pd.DateOffset(months=months)
     if (first := step.frame("book_months", ["month"])["month"].min()) >= then:
         step.skip(
-            f"The out-of-time test recalibrates as of {then:%Y-%m}, and needs two months of data by "
-            f"then. The tape starts in {first:%Y-%m}. [backtest] months sets a shorter test."
+            f"The out-of-time test recalibrates as of {then:%Y-%m}, and needs two months of data "
+            f"by then. The tape starts in {first:%Y-%m}. [backtest] months sets a shorter test."
         )
     earlier, found = step.hindsight(then.date()), Findings()
     _test_pool(step, earlier, found)
@@ -124,8 +124,8 @@ def _test_pool(step: Step, earlier: Results, found: Findings) -> None:
     if censored := int(outcomes["censored"].sum()):
         step.note(
             "assumption",
-            f"{censored:,} of the backtest's {len(outcomes):,} loans were removed or left the tape. "
-            "The forecast counts them until they did.",
+            f"{censored:,} of the backtest's {len(outcomes):,} loans were removed or left the "
+            "tape. The forecast counts them until they did.",
         )
 
 

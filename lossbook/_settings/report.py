@@ -13,4 +13,4 @@ class ReportSettings(Section):
     title: str = Field("Credit risk report", min_length=1)
     """The heading of the report."""
     currency: str = ""
-    """The symbol or code put before the first screen's amounts, such as "£". Nothing is converted."""
+    """The symbol or code put before the first screen's amounts, such as £ or EUR."""

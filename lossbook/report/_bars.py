@@ -27,9 +27,9 @@ from lossbook.report._formats import show
 from lossbook.report._lines import Band, Columns, empty, mark, rule, split
 
 
-def _sideways(values: Axis, names: Axis, wide: bool, pitch: float) -> Canvas:
+def _sideways(values: Axis, names: Axis, wide: bool, pitch: float, markers: int = 0) -> Canvas:
     height = pitch * len(names.ticks) + (74 if names.label else 52)
-    return plot(values, names, wide, height=height, rows=True)
+    return plot(values, names, wide, height=height, rows=True, headroom=15 * markers)
 
 
 def bars(
@@ -78,7 +78,7 @@ def bars(
     horizontal = horizontal or (crowded and not ordered and len(labels) <= 30)
     lanes = 1 if stacked else len(series)
     if horizontal:
-        canvas = _sideways(values, names, wide, max(24, 11 * lanes + 8))
+        canvas = _sideways(values, names, wide, max(24, 11 * lanes + 8), len(levels))
     else:
         canvas = plot(names, values, wide)
     thickness = min(0.76 / lanes, 56 / abs(names(1) - names(0)))
@@ -100,7 +100,7 @@ def bars(
                 if np.isfinite(low + high):
                     canvas.line(*corners(at, low, at, high), INK, stroke_width=1.4)
     if horizontal:
-        mark(canvas, values, names, levels)
+        mark(canvas, values, names, levels, above=True)
     else:
         rule(canvas, names, values, levels)
     legend = [Key(label, colour(i)) for i, (label, _, _) in enumerate(series) if label]
@@ -208,7 +208,7 @@ def strips(
     codes, categories = pd.factorize(frame[row], use_na_sentinel=False)
     values = value_axis(x_label, x_format, [*extent, floats(list(markers.values()))])
     names = category_axis("", [show(each) for each in categories])
-    canvas = _sideways(values, names, wide, 24 if len(categories) < 16 else 16)
+    canvas = _sideways(values, names, wide, 24 if len(categories) < 16 else 16, len(markers))
     legend = []
     for index, (label, _, rows) in enumerate(split(frame.assign(_place=codes), start, by)):
         fill = blend(colour(index), "#ffffff", 0.7) if points else colour(index)
@@ -221,5 +221,5 @@ def strips(
             if np.isfinite(value):
                 canvas.dot(values(value), names(i), colour(index), 4, tip=show(value, x_format))
         legend.append(Key(label, colour(index), "dot"))
-    mark(canvas, values, names, markers)
+    mark(canvas, values, names, markers, above=True)
     return Chart(title, read, canvas.svg(title), [key for key in legend if key.label], wide)

@@ -207,26 +207,44 @@ def _points(xs: Floats, ys: Floats) -> str:
 
 
 def plot(
-    x: Axis, y: Axis, wide: bool, *, height: float = 270, rows: bool = False, grid: bool = True
+    x: Axis,
+    y: Axis,
+    wide: bool,
+    *,
+    height: float = 270,
+    rows: bool = False,
+    grid: bool = True,
+    named: bool = False,
+    headroom: float = 0,
 ) -> Canvas:
-    """A canvas with both axes drawn and fitted to it. With `rows`, y lists names downwards."""
-    canvas = Canvas(WIDE if wide else HALF, height)
+    """A canvas with both axes drawn and fitted to it. With `rows`, y lists names downwards.
+
+    Crowded x labels are thinned out, or slanted if they are `named` and so cannot be guessed.
+    """
+    canvas = Canvas(WIDE if wide else HALF, height + headroom)
     room = min(text_width(text for _, text in y.ticks), canvas.width * 0.42)
     x.start, x.end = room + 10, canvas.width - 24
-    top, bottom = (30 if y.label else 8), height - (44 if x.label else 26)
+    gap = abs(x(x.ticks[1][0]) - x(x.ticks[0][0])) if len(x.ticks) > 1 else canvas.width
+    longest = text_width(text for _, text in x.ticks)
+    slanted = named and longest + 4 > gap
+    top, bottom = (30 if y.label else 8) + headroom, canvas.height - (44 if x.label else 26)
+    canvas.height += 0.65 * min(longest, 130) * slanted
     y.start, y.end = (top, bottom) if rows else (bottom, top)
     canvas.text(0, 8, y.label, "start", canvas.width + 40)
-    canvas.text((x.start + x.end) / 2, height - 9, x.label, room=canvas.width)
+    canvas.text((x.start + x.end) / 2, canvas.height - 9, x.label, room=canvas.width)
     for value, text in y.ticks:
         if grid and not rows:
             canvas.line(x.start, y(value), x.end, y(value), GRID if value else RULE)
         canvas.text(x.start - 8, y(value), text, "end", room, fill=INK if rows else None)
-    gap = abs(x(x.ticks[1][0]) - x(x.ticks[0][0])) if len(x.ticks) > 1 else canvas.width
-    every = math.ceil((text_width(text for _, text in x.ticks) + 4) / gap)
+    every = math.ceil((14 if slanted else longest + 4) / gap)
     for value, text in x.ticks[::every]:
         if grid and rows:
             canvas.line(x(value), top, x(value), bottom, GRID if value else RULE)
         elif grid:
             canvas.line(x(value), bottom, x(value), bottom + 4, RULE)
-        canvas.text(x(value), bottom + 15, text)
+        if slanted:
+            turn = f"rotate(-45 {x(value):.1f} {bottom + 10:.1f})"
+            canvas.text(x(value), bottom + 10, text, "end", 130, transform=turn)
+        else:
+            canvas.text(x(value), bottom + 15, text)
     return canvas

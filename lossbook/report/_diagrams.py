@@ -51,7 +51,8 @@ def heat_map(
     across, down = category_axis(x_label, x_names), category_axis(y_label, y_names)
     pitch = max(4.0, min(28.0, 440 / len(y_names)))
     down.ticks = down.ticks[:: int(np.ceil(14 / pitch))]
-    canvas = plot(across, down, wide, height=pitch * len(y_names) + 74, rows=True, grid=False)
+    height, named = pitch * len(y_names) + 74, isinstance(frame[x].iloc[0], str)
+    canvas = plot(across, down, wide, height=height, rows=True, grid=False, named=named)
     largest = float(np.nanmax(np.abs(values))) or 1.0
     texts = [show(each, format) for each in values]
     roomy = pitch >= 14 and across(1) - across(0) >= text_width(texts) * 0.9

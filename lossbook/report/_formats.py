@@ -84,6 +84,13 @@ def _short(size: float) -> str:
     return f"{size:.0f}"
 
 
+def in_words(name: str) -> str:
+    """The name of a stage, table or check, for a reader."""
+    initials = ("lgd", "lgvt", "emv", "vt", "ecl", "pd", "irb", "apr", "ltv")
+    text = " ".join(word.upper() if word in initials else word for word in name.split("_"))
+    return text[:1].upper() + text[1:]
+
+
 def excel(format: str) -> str:
     """The spreadsheet's number format."""
     kind, decimals, signed = parse(format)

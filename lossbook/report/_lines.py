@@ -45,13 +45,14 @@ def empty(title: str, read: str, wide: bool) -> Chart:
     return Chart(title, read, canvas.svg(title), wide=wide)
 
 
-def mark(canvas: Canvas, x: Axis, y: Axis, markers: Mapping[str, Any]) -> None:
+def mark(canvas: Canvas, x: Axis, y: Axis, markers: Mapping[str, Any], above: bool = False) -> None:
     """Labelled vertical lines, with the labels stepped down so that they do not collide."""
     places = floats(list(markers.values()))
     known = sorted((x(p), name) for name, p in zip(markers, places, strict=True) if np.isfinite(p))
     top, bottom = sorted((y.start, y.end))
-    for place, _ in known:
-        canvas.line(place, top, place, bottom, INK, stroke_dasharray="3 3")
+    top -= 15 * len(known) * above
+    for level, (place, _) in enumerate(known):
+        canvas.line(place, top + 15 * (level % 6), place, bottom, INK, stroke_dasharray="3 3")
     for level, (place, name) in enumerate(known):
         fits = place + text_width([name]) + 4 < canvas.width
         offset, anchor = (4, "start") if fits else (-4, "end")

@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from lossbook.report._blocks import Block, Section, Table
-from lossbook.report._formats import is_missing, show
+from lossbook.report._bars import stacked_bars
+from lossbook.report._blocks import Block, Chart, Section, Table
+from lossbook.report._formats import in_words, is_missing, show
 from lossbook.report._results import Results
 
 TITLE = "Summary"
@@ -40,6 +41,7 @@ class Overview:
     more_findings: int
     warnings: list[str]
     more_warnings: int
+    chart: Chart | None
     section: Section
 
 
@@ -50,10 +52,13 @@ def _find(summary: Mapping[str, Any], *path: str) -> Any:
     return found
 
 
-def warnings_of(results: Results) -> list[str]:
-    """Warnings and failed checks, the tape's first. The traffic lights have their own place."""
-    failed = [c.message for c in results.checks if c.passed is False and c.table != _LIGHTS_TABLE]
-    return list(dict.fromkeys([n.text for n in results.notes if n.kind == "warning"] + failed))
+def warnings_of(results: Results) -> dict[str, str]:
+    """Each warning and failed check, with its source. The traffic lights have their own place."""
+    found = {note.text: note.stage for note in results.notes if note.kind == "warning"}
+    for check in results.checks:
+        if check.passed is False and check.table != _LIGHTS_TABLE and check.message not in found:
+            found[f"The check “{in_words(check.name)}” failed. {check.message}"] = check.table
+    return found
 
 
 def _change(now: Any, before: Any, previous: Results | None, currency: str) -> str:
@@ -96,6 +101,25 @@ def _within(texts: list[str], room: int) -> int:
     return min(len(texts), max(1, int((used <= room).sum())))
 
 
+def _by_year(summary: Mapping[str, Any]) -> Chart | None:
+    """For a month with little to warn of, which leaves room."""
+    if not isinstance(summary.get("by_year"), list):
+        return None
+    years = pd.DataFrame(summary["by_year"])
+    losses = {"credit_loss": "Default", "vt_loss": "VT"}
+    return stacked_bars(
+        "When the expected loss falls",
+        years.assign(year=[f"Year {year}" for year in years["year"]]),
+        x="year",
+        y={name: label for name, label in losses.items() if years[name].any()} or losses,
+        x_label="",
+        y_label="Expected loss, in currency",
+        y_format="money",
+        horizontal=True,
+        read="Each bar is that year's loss on today's loans, with no new lending.",
+    )
+
+
 def build(results: Results) -> Overview:
     summary, previous = results.summary, results.previous
     earlier, currency = previous.summary if previous else {}, results.config.report.currency
@@ -129,7 +153,7 @@ def build(results: Results) -> Overview:
         results.frame(_LIGHTS_TABLE).to_dict("records") if results.has(_LIGHTS_TABLE) else []
     )
     findings = [row for colour in ("red", "amber") for row in lights if row["light"] == colour]
-    warnings = warnings_of(results)
+    warnings = list(warnings_of(results))
     texts = [f"{row['label']} {row['finding']}" for row in findings]
     shown = _within(texts, _ROOM // 2 if warnings else _ROOM)
     warned = _within(warnings, _ROOM - sum(len(text) + 40 for text in texts[:shown]))
@@ -144,5 +168,6 @@ def build(results: Results) -> Overview:
         more_findings=len(findings) - shown,
         warnings=warnings[:warned],
         more_warnings=len(warnings) - warned,
+        chart=_by_year(summary) if sum(map(len, texts + warnings)) < _ROOM // 3 else None,
         section=Section(TITLE, blocks),
     )

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from lossbook.report._formats import in_words
 from lossbook.report._overview import warnings_of
 from lossbook.report.sections import Block, Paragraph, Results, Section, Table
 
@@ -11,12 +12,6 @@ TITLE = "Assumptions and checks"
 ORDER = 90
 
 _OUTCOMES = {False: "FAILED", None: "not run", True: "passed"}
-
-
-def _words(name: str) -> str:
-    shouted = ("lgd", "lgvt", "emv", "vt", "ecl", "pd")
-    text = " ".join(w.upper() if w in shouted else w for w in name.split("@")[0].split("_"))
-    return text[:1].upper() + text[1:]
 
 
 def _listed(title: str, note: str, rows: Iterable[tuple[str, str]], heading: str) -> Table:
@@ -28,24 +23,23 @@ def _not_run(results: Results) -> list[tuple[str, str]]:
     """Steps and single tables, gathered by their reason."""
     by_reason: dict[str, list[str]] = {}
     for name, reason in results.skipped_stages.items():
-        by_reason.setdefault(reason, []).append(_words(name))
+        by_reason.setdefault(reason, []).append(in_words(name))
     whole_steps = set(by_reason)
     for name, reason in results.omitted_tables.items():
         if reason not in whole_steps:
-            by_reason.setdefault(reason, []).append(_words(name))
+            by_reason.setdefault(reason, []).append(in_words(name))
     return [(", ".join(dict.fromkeys(names)), reason) for reason, names in by_reason.items()]
 
 
 def build(results: Results) -> Section:
     notes, checks = results.notes, results.checks
-    origin = {c.message: c.table for c in checks} | {n.text: n.stage for n in notes}
-    warnings = [(_words(origin[text]), text) for text in warnings_of(results)]
+    warnings = [(in_words(source), text) for text, source in warnings_of(results).items()]
     fallbacks, assumptions = (
-        [(_words(n.stage), n.text) for n in notes if n.kind == kind]
+        [(in_words(n.stage), n.text) for n in notes if n.kind == kind]
         for kind in ("fallback", "assumption")
     )
     outcomes = pd.DataFrame(
-        [(_words(c.name), _OUTCOMES[c.passed], c.blocking, c.message) for c in checks],
+        [(in_words(c.name), _OUTCOMES[c.passed], c.blocking, c.message) for c in checks],
         columns=["check", "result", "blocking", "message"],
     ).sort_values("result", kind="stable")
     made = [check.passed for check in checks if check.passed is not None]

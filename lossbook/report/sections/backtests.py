@@ -81,7 +81,8 @@ def _paths(results: Results) -> Iterator[Block]:
             x_label="",
             y_label=label,
             y_format="percent" if rate else "money",
-            read="A right model seldom ends outside its band."
+            read="Where the realised line ends above the band, the model forecast too "
+            f"{'few' if rate else 'little'}."
             + ("" if rate else " Cases that are still open count at today's best estimate."),
         )
     misses = results.frame("backtest_misses").dropna(subset="realised_loss")
@@ -162,9 +163,9 @@ def _models(results: Results) -> Iterator[Block]:
         for model, rows in results.frame("backtest_statistics").groupby("model", sort=False)
     ]
     caution = Paragraph(
-        "These set no light. Their p-values take loans as independent and the model's parameters as "
-        "exact, so they reject a right model too often. For the binomial and Jeffreys tests, a small "
-        "p-value means that the prediction was too low.",
+        "These set no light. Their p-values take loans as independent and the model's parameters "
+        "as exact, so they reject a right model too often. For the binomial and Jeffreys tests, a "
+        "small p-value means that the prediction was too low.",
         "note",
     )
     yield Fold("Every statistic, by model", [caution, *tables])
@@ -190,13 +191,13 @@ def _published(results: Results) -> Iterator[Block]:
     table = _in_own_units(table, ["predicted", "realised", "low", "high"], formats)
     table["measure"] = table["measure"].map(lambda measure: _MEASURES[measure][0])
     columns: dict[str, Any] = {
-
-            "published": ("Published", "month"),
-            "months": ("Months", "count"),
-            "measure": "Measure"
-        ,
-        "predicted": ("Forecast", "number"), "realised": ("Realised", "number"),
-        "low": ("Band from", "number"), "high": ("to", "number"),
+        "published": ("Published", "month"),
+        "months": ("Months", "count"),
+        "measure": "Measure",
+        "predicted": ("Forecast", "number"),
+        "realised": ("Realised", "number"),
+        "low": ("Band from", "number"),
+        "high": ("to", "number"),
         **{name: (name.capitalize(), "+money") for name in ("frequency", "exposure", "severity")},
         "light": ("Light", "light"),
     }
@@ -267,11 +268,11 @@ def build(results: Results) -> Section:
         TITLE,
         [
             Paragraph(
-                f"Of {len(lights)} lights, {red} red, {amber} amber and {green} green; "
-                f"{len(lights) - red - amber - green} could not be judged. A forecast is amber when "
-                f"a right model would miss by as much, either way, less than "
+                f"The lights are {red} red, {amber} amber and {green} green, and "
+                f"{len(lights) - red - amber - green} could not be judged. A forecast is amber "
+                "when a right model would miss by as much, either way, less than "
                 f"{100 * settings.amber_level:g}% of the time, and red below "
-                f"{100 * settings.red_level:g}%. With this many lights, expect an amber now and then."
+                f"{100 * settings.red_level:g}%. Among so many, expect an amber now and then."
             ),
             Table(
                 "Traffic lights",

@@ -1,0 +1,57 @@
+"""How often each light turns red, over many generated books run through the whole pipeline.
+
+    python benchmarks/backtest.py [--books 40] [--broken]
+
+The economy is flat and the simulation's correlation 0, so the models are right and their bands as
+narrow as they can be. With --broken, VT rates double and LGD rises ten points for the last year.
+"""
+
+import argparse
+import datetime as dt
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from lossbook.assets._runtime.run import Run
+from lossbook.config import parse_config
+from lossbook.demo import Parameters, generate_book, write_book
+from lossbook.store import Store
+
+LOANS = 12_000
+CONFIG = {"simulation": {"correlation": 0.0, "scenarios": 2000}}
+BREAK = {"change_from": "2025-01", "vt_multiplier": 2.0, "lgd_shift": 0.1}
+
+
+def lights(seed: int, broken: bool) -> pd.Series:
+    # A risky book, so that a small one has several hundred defaults a year.
+    planted = Parameters(default_intercept=-2.5, **(BREAK if broken else {}))
+    book = generate_book(LOANS, seed, flat_economy=True, parameters=planted)
+    with tempfile.TemporaryDirectory() as folder:
+        tape, store = (
+            write_book(book, Path(folder, "tape")),
+            Store(Path(folder, "out"), create=True),
+        )
+        results = Run(store, dt.date(2025, 12, 1), parse_config(CONFIG), tape).make(
+            ["backtest_tests"]
+        )
+        tests = results.frame("backtest_tests")
+        results.close()
+    rank = tests["light"].map({"red": 0, "amber": 1, "green": 2})
+    return tests.iloc[rank.fillna(3).argsort()].groupby("model")["light"].first()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--books", type=int, default=40)
+    parser.add_argument("--broken", action="store_true")
+    arguments, books = parser.parse_args(), []
+    for seed in range(arguments.books):
+        books.append(found := lights(seed, arguments.broken))
+        print(seed, found[found != "green"].to_dict(), flush=True)
+    every = pd.concat(books)
+    print(pd.crosstab(every.index.to_numpy(), every.to_numpy(), rownames=[""], colnames=[""]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""The backtest stages, on generated books and on a real one."""
+
+import pandas as pd
+import pytest
+from support import compute
+
+from lossbook.demo import Parameters, generate_book, write_book
+
+QUICK = {"simulation": {"scenarios": 2000}}
+
+
+def by_model(results, table="backtest_tests"):
+    return results.frame(table).set_index("model")
+
+
+def test_realised_events_are_those_of_the_loans_then_performing(demo_results):
+    results, then = demo_results, pd.Timestamp(demo_results.month) - pd.DateOffset(years=1)
+    panel = results.frame("loan_months", ["loan_id", "month", "state", "balance"])
+    pool = panel.query("month == @then and state == 'performing' and balance > 0")["loan_id"]
+    events = results.frame("events").query("month > @then and loan_id in @pool")
+    first = events.sort_values("month").drop_duplicates("loan_id")
+    misses = results.frame("backtest_misses").set_index("event")
+    for event, rows in first[first["event"].isin(["default", "vt"])].groupby("event"):
+        row = misses.loc[event]
+        assert (row.realised_events, row.realised_exposure) == pytest.approx(
+            (len(rows), rows["exposure"].sum())
+        )
+        parts = row.expected_loss + row.frequency + row.exposure + row.severity
+        assert parts == pytest.approx(row.realised_loss)
+    assert set(misses.index) == {"default", "vt"}
+    assert set(results.frame("backtest_paths")["loans"]) == {len(pool)}
+
+
+def test_every_model_is_tested_and_a_light_without_data_is_no_passed_check(demo_results):
+    lights = by_model(demo_results, "backtest_lights")["light"]
+    assert set(lights.index[lights == "not run"]) == {"published", "drift"}
+    checks = {c.name: c for c in demo_results.checks if c.table == "backtest_lights"}
+    for model, light in lights.items():
+        check = checks[f"{model}_not_red"]
+        assert check.passed is {"red": False, "amber": True, "green": True}.get(light)
+        assert not check.blocking
+
+
+def test_doubled_vts_and_a_rise_in_lgd_turn_red_through_the_whole_pipeline(tmp_path):
+    # A risky book, so that a small one has enough defaults to see ten points of LGD.
+    broken = Parameters(
+        change_from="2025-01", vt_multiplier=2, lgd_shift=0.1, default_intercept=-2.5
+    )
+    book = generate_book(12_000, seed=1, flat_economy=True, parameters=broken)
+    results = compute(write_book(book, tmp_path), "backtest_tests", QUICK)
+    tests = by_model(results)
+    assert tests.loc[["vts", "vt_loss", "lgd"], "light"].tolist() == ["red"] * 3
+    assert tests.loc[["defaults", "lgvt"], "light"].tolist() == ["green"] * 2
+
+
+def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_path):
+    tape = shared_data / "ally-2017"
+    published = compute(tape, "report", QUICK, "2018-12", tmp_path).summary["by_year"][0]
+    results = compute(tape, "report", QUICK, "2019-12", tmp_path)
+    tests, stored = by_model(results), results.frame("backtest_published").set_index("measure")
+    for table in (tests, stored):
+        assert table.loc["defaults", "realised"] == 43
+        for name in ("defaults", "credit_loss"):
+            assert table.loc[name, "predicted"] == pytest.approx(published[name], rel=1e-4)
+    assert stored.loc["defaults", "high"] == pytest.approx(tests.loc["defaults", "high"], rel=0.05)
+    assert tests.loc[["vts", "transitions"], "light"].tolist() == ["not run"] * 2
+
+    drift = results.frame("backtest_drift").set_index("parameter")["previous"].dropna()
+    recalibrated = results.frame("backtest_parameters").set_index("parameter")["value"]
+    pd.testing.assert_series_equal(drift, recalibrated, check_names=False)
+    page = (tmp_path / "reports" / "2019-12" / "index.html").read_text("utf-8")
+    first_screen = page[: page.index("</section>")]
+    for words in ("since Dec 2018", "no voluntary terminations", "no arrears"):
+        assert words in first_screen
