@@ -16,8 +16,11 @@ def by_model(results, table="backtest_tests"):
 def test_realised_events_are_those_of_the_loans_then_performing(demo_results):
     results, then = demo_results, pd.Timestamp(demo_results.month) - pd.DateOffset(years=1)
     panel = results.frame("loan_months", ["loan_id", "month", "state", "balance"])
-    pool = panel.query("month == @then and state == 'performing' and balance > 0")["loan_id"]
-    events = results.frame("events").query("month > @then and loan_id in @pool")
+    pool = (
+        panel.query("state == 'performing' and balance > 0").set_index("month").loc[then, "loan_id"]
+    )
+    events = results.frame("events")
+    events = events[(events["month"] > then) & events["loan_id"].isin(pool)]
     first = events.sort_values("month").drop_duplicates("loan_id")
     misses = results.frame("backtest_misses").set_index("event")
     for event, rows in first[first["event"].isin(["default", "vt"])].groupby("event"):
