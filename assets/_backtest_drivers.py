@@ -47,8 +47,11 @@ def _populations(step: Step, earlier: Results) -> Iterator[tuple[str, pd.DataFra
     new = loans.pop("origination_date") > end
     if earlier.has("pool") and step.has("pool"):
         state = ["loan_id", "age_months", "arrears", "behaviour_score"]
-        before, after = (each.frame("pool", state).set_index("loan_id") for each in (earlier, step))
-        yield "performing loans", *(p.join(loans, rsuffix=" (loans)") for p in (before, after))  # type: ignore[misc]
+        own = loans.drop(columns=state, errors="ignore")
+        before, after = (
+            each.frame("pool", state).join(own, on="loan_id") for each in (earlier, step)
+        )
+        yield "performing loans", before.drop(columns="loan_id"), after.drop(columns="loan_id")
     if new.any():
         yield "new loans", loans[~new], loans[new]
     if step.has("lgd_defaults"):

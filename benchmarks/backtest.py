@@ -23,7 +23,7 @@ CONFIG = {"simulation": {"correlation": 0.0, "scenarios": 2000}}
 BREAK = {"change_from": "2025-01", "vt_multiplier": 2.0, "lgd_shift": 0.1}
 
 
-def lights(seed: int, broken: bool) -> pd.Series:
+def lights(seed: int, broken: bool) -> pd.DataFrame:
     # A risky book, so that a small one has several hundred defaults a year.
     planted = Parameters(default_intercept=-2.5, **(BREAK if broken else {}))
     book = generate_book(LOANS, seed, flat_economy=True, parameters=planted)
@@ -38,7 +38,7 @@ def lights(seed: int, broken: bool) -> pd.Series:
         tests = results.frame("backtest_tests")
         results.close()
     rank = tests["light"].map({"red": 0, "amber": 1, "green": 2})
-    return tests.iloc[rank.fillna(3).argsort()].groupby("model")["light"].first()
+    return tests.iloc[rank.fillna(3).argsort()].groupby("model").first()
 
 
 def main() -> None:
@@ -47,10 +47,12 @@ def main() -> None:
     parser.add_argument("--broken", action="store_true")
     arguments, books = parser.parse_args(), []
     for seed in range(arguments.books):
-        books.append(found := lights(seed, arguments.broken))
-        print(seed, found[found != "green"].to_dict(), flush=True)
-    every = pd.concat(books)
-    print(pd.crosstab(every.index.to_numpy(), every.to_numpy(), rownames=[""], colnames=[""]))
+        books.append(lights(seed, arguments.broken))
+        every = pd.concat(books).reset_index()
+        totals = every.groupby("model")[["realised", "predicted"]].sum(min_count=1)
+        table = pd.crosstab(every["model"], every["light"])
+        table["realised ÷ forecast"] = totals["realised"] / totals["predicted"]
+        print(f"After {len(books)} books:", table.round(3), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

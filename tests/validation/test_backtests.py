@@ -58,7 +58,9 @@ def test_doubled_vts_and_a_rise_in_lgd_turn_red_through_the_whole_pipeline(tmp_p
 
 def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_path):
     tape = shared_data / "ally-2017"
-    published = compute(tape, "report", QUICK, "2018-12", tmp_path).summary["by_year"][0]
+    first = compute(tape, "report", QUICK | {"backtest": {"months": 0}}, "2018-12", tmp_path)
+    assert set(first.summary["backtest"]["lights"].values()) == {"not run"}
+    published = first.summary["by_year"][0]
     results = compute(tape, "report", QUICK, "2019-12", tmp_path)
     tests, stored = by_model(results), results.frame("backtest_published").set_index("measure")
     for table in (tests, stored):
