@@ -170,7 +170,7 @@ def _subgroup_model(
         return amounts
 
     if laws[["stock_pd", "stock_correlation"]].notna().all(axis=None):
-        losses["stock_share", "credit"] = share(bridged("stock_share", laws, "stock", between))
+        bridged("stock_share", laws, "stock", between)
     credit = bridged("subgroup", laws, "default", between)
     total = credit + _deal.simulate(laws, "vt", 1.0, settings)
     losses["subgroup", "credit"], losses["subgroup", "total"] = share(credit), share(total)
@@ -292,7 +292,7 @@ def _summarise(step: Step, tables: dict[str, pd.DataFrame]) -> None:
     step.summary("securitisation.tail_level", level, "securitisation_losses.tail_level")
     measures = ["expected_loss", "probability_of_loss", "tail_loss"]
     transferred = ["expected_loss_transferred", "unexpected_loss_transferred"]
-    for _, row in tables["losses"].query("model != 'stock_share'").iterrows():
+    for _, row in tables["losses"].iterrows():
         key = f"securitisation.{row['model']}.{row['loss']}"
         for name in ("expected_loss", "tail_loss", *transferred):
             step.summary(f"{key}.{name}", row[name], f"securitisation_losses.{name}")

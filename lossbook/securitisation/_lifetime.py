@@ -63,7 +63,7 @@ def laws(pool: Pool, rows: NDArray, rates: pd.Series, seasoning: pd.DataFrame) -
             # A worse month loses more itself, and leaves fewer loans to lose later.
             effect[event] += (loss - later * depletion[event][cohort]).sum(axis=0)
 
-    found = {}
+    found: dict[str, float] = {}
     for event, (name, prefix) in enumerate((("default", ""), ("vt", "vt_"))):
         expected, chance_of = by_month[event].sum(), min(events[event] / len(rows), 1.0)
         weight = expected / chance_of if chance_of > 0 else 0.0

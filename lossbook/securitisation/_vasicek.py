@@ -20,9 +20,9 @@ _MAX_SIGMA = 3.0  # an asset correlation of 0.9
 def _checked(pd: ArrayLike, rho: ArrayLike) -> tuple[Floats, Floats]:
     p, r = np.asarray(pd, float), np.asarray(rho, float)
     if not np.all((p >= 0) & (p <= 1)):
-        raise InputError(f"A probability of default must lie in [0, 1], not {pd}.")
+        raise InputError(f"A probability of default must lie in [0, 1], not {p}.")
     if not np.all((r >= 0) & (r < 1)):
-        raise InputError(f"An asset correlation must lie in [0, 1), not {rho}.")
+        raise InputError(f"An asset correlation must lie in [0, 1), not {r}.")
     return p, r
 
 
@@ -36,7 +36,7 @@ def quantile(pd: ArrayLike, rho: ArrayLike, level: ArrayLike) -> Floats:
     """The default rate that a large pool stays within with probability `level`."""
     levels = np.asarray(level, float)
     if not np.all((levels > 0) & (levels < 1)):
-        raise InputError(f"A quantile's level must lie strictly between 0 and 1, not {level}.")
+        raise InputError(f"A quantile's level must lie strictly between 0 and 1, not {levels}.")
     return conditional_pd(pd, rho, special.ndtri(levels))
 
 

@@ -39,11 +39,11 @@ def _percent(share: float) -> str:
 
 
 def _compared(results: Results, table: str) -> pd.DataFrame:
-    """The rows of the two lifetime models, labelled. With no VT loss, credit loss alone."""
-    losses = results.frame("securitisation_losses").query("model in @_MODELS")
+    """The two models' rows, labelled. With no VT loss, credit loss alone."""
+    losses = results.frame("securitisation_losses")
     has_vt = losses.groupby("model")["expected_loss"].nunique().max() > 1
     frame = results.frame(table)
-    frame = frame[frame["model"].isin(_MODELS) & (has_vt | (frame["loss"] == "credit"))]
+    frame = frame[has_vt | (frame["loss"] == "credit")]
     frame = frame.sort_values(["loss", "model"], ascending=[False, True], kind="stable")
     basis = frame["loss"].map(_LOSSES) if has_vt else "credit loss"
     return frame.assign(name=frame["model"].map(_MODELS), basis=basis)
