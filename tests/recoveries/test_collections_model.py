@@ -291,3 +291,15 @@ def test_bad_input_is_refused(history, model):
     ):
         with pytest.raises(InputError, match=message):
             attempt()
+
+
+def test_quick_payers_who_pay_more_do_not_lift_the_value_of_old_debts(book, history, model):
+    assert "log first wait" not in set(model.parameters()["term"])
+    scale = np.nan_to_num(history.first_waits, nan=1)[history.owner] ** -0.5
+    skewed = DebtHistory(history.debts, history.months.assign(payment=history["payment"] * scale))
+    other = CollectionsModel(skewed, book.macro, **OPTIONS)
+    estimate, error, _ = estimates(other).loc["log payment", "log first wait"]
+    assert abs(estimate + 0.5) < 3 * error
+    old = history.open_debts().query("payments == 0 and months_open == 24")
+    ratio = other.monthly_payment(old) / model.monthly_payment(old)
+    assert 60**-0.5 < ratio.mean() < 25**-0.5

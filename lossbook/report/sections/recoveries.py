@@ -44,7 +44,8 @@ def _forecast(results: Results) -> Iterator[Block]:
     yield Paragraph(
         f"{show(found['open_debts'], 'count')} open debts owe {show(found['balance'], 'short')}. "
         f"If they are worked, sold and given up as they have been, debtors should pay "
-        f"{show(found['expected_collections'], 'short')} over {found['horizon_months']} months."
+        f"{show(found['expected_collections'], 'short')} over {found['horizon_months']} months. "
+        "The break-even price can be higher, because it is what the best handling would bring."
     )
     yield Figures(
         [
