@@ -96,7 +96,7 @@ def drivers(step: Step) -> list[str]:
     """The configured drivers. The default ones are dropped if the tape lacks them."""
     settings, kinds = step.config.recoveries, step.columns("loans")
     taken = (*_TAKEN, *step.columns("recovery_debts"))
-    default = settings.drivers == type(settings)().drivers
+    default = settings.drivers == type(settings).model_fields["drivers"].default
     for name in settings.drivers:
         if not default and not step.has_values("loans", name):
             raise ConfigError(
