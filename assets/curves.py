@@ -11,6 +11,7 @@ from lossbook.errors import ConfigError
 
 # Loans outlive their terms, through arrears and extensions.
 _MONTHS_PAST_TERM = 12
+_FEW_DEFAULTS = 30
 
 
 @stage(
@@ -87,6 +88,12 @@ def curves(step: Step) -> None:
     step.write("curves", estimated)
     _check_curves(step, estimated)
     _check_late_entry(step)
+    if (seen := counts["defaults"].sum()) < _FEW_DEFAULTS:
+        step.note(
+            "warning",
+            f"The calibration window has {seen:.0f} defaults, too few for a default curve that can "
+            f"be relied on.{'' if seen else ' The forecast has no credit loss for that reason alone.'}",
+        )
     if settings.additive:
         step.note(
             "assumption",

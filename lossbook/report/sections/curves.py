@@ -53,7 +53,8 @@ def _charts(curves: pd.DataFrame, events: dict[str, str], longest_term: int) -> 
         shared = {"y_label": f"{name}, cumulative % of loans", "y_format": "percent", **_AGE}
         yield charts.lines(
             f"{name}: the whole book",
-            curves[curves["level"] == 0],
+            # Until the first event the upper bound says only how few loans were at risk.
+            curves[(curves["level"] == 0) & (curves[f"cum_{stem}"] > 0)],
             y={f"cum_{stem}": name},
             band=(f"cum_{stem}_low", f"cum_{stem}_high"),
             band_label="Confidence band",
