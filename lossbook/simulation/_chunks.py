@@ -33,7 +33,7 @@ def split(pool: Pool, hazards: np.ndarray) -> list[Chunk]:
     """Sort by bands of default risk, and by VT risk within each, up and down in turn."""
     # A positive float's leading bits rise with its logarithm, and are alike on every processor.
     bits = (hazards + 1e-9).astype(np.float32).view(np.int32).astype(np.int64)
-    band, vt = bits[0] >> (20 if len(pool) > 20_000 else 21), bits[1] >> 12
+    band, vt = bits[0] >> 21, bits[1] >> 12
     risk = (band << 19) | np.where(band & 1, vt, (1 << 19) - 1 - vt)
     order = np.sort((risk << 32) | np.arange(len(pool))) & 0xFFFFFFFF
     group = pool._factor * len(pool._segments) + pool._segment

@@ -151,7 +151,7 @@ def _find(
     width: int,
     work: Scratch,
 ) -> int:
-    """List the tile's cells in which this event would happen if it were alone, and the months."""
+    """List the tile's candidates, and the month of each if it were alone: `width` for never."""
     cells, levels, halves, months = work.cells, work.levels, work.halves, work.months
     shift, spread, thresholds = event.shift, event.spread, event.thresholds
     if event.latent.size:
@@ -186,19 +186,14 @@ def _find(
         for i in range(count):
             row = u64(cohort[u64(first) + u64(cells[i]) // u64(TILE)]) * u64(width)
             months[i] += count_below(thresholds, row + u64(part), levels[i])
-    kept = u64(0)
-    for i in range(count):
-        cell, month = cells[i], months[i]
-        cells[kept], months[kept] = cell, month
-        kept += u64(month < u64(width))
-    return int(np.int64(kept))
+    return count
 
 
 @helper
 def _compete(
-    defaults: Scratch, found: int, vts: Scratch, vts_found: int, when: np.ndarray
+    defaults: Scratch, found: int, vts: Scratch, vts_found: int, never: int, when: np.ndarray
 ) -> tuple[int, int]:
-    """Keep the earlier event of each cell, and the default on a tie."""
+    """Keep the earlier event of each cell, if it has one, and the default on a tie."""
     for i in range(found):
         when[defaults.cells[i]] = defaults.months[i]
     vts_kept = u64(0)
@@ -207,14 +202,14 @@ def _compete(
         default = when[cell]
         when[cell] = _NONE if month < default else default
         vts.cells[vts_kept], vts.months[vts_kept] = cell, month
-        vts_kept += u64(month < default)
+        vts_kept += u64(month < min(default, never))
     kept = u64(0)
     for i in range(found):
         cell = defaults.cells[i]
         month = when[cell]
         when[cell] = _NONE
         defaults.cells[kept], defaults.months[kept] = cell, month
-        kept += u64(month != _NONE)
+        kept += u64(month < never)
     return int(np.int64(kept)), int(np.int64(vts_kept))
 
 
@@ -314,7 +309,7 @@ def sample(
             vts = _find(
                 keys[1], events[1], cohort, first, size, start, reach[1, block], width, works[1]
             )
-            counts = _compete(works[0], defaults, works[1], vts, when) if vts else (defaults, 0)
+            counts = _compete(works[0], defaults, works[1], vts, width, when)
             for kind in range(2):
                 _record(
                     keys[kind],

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -118,7 +119,7 @@ PROBE = """
 import hashlib, sys
 from simulation_pools import mixed
 from lossbook.simulation import _kernel, build_pool, simulate
-paths = simulate(build_pool(*mixed(300)), scenarios=500).paths() if sys.argv[1:] else b""
+paths = simulate(build_pool(*mixed(300)), scenarios=500).paths().tobytes() if sys.argv[1:] else b""
 hits = sum(_kernel.sample.stats.cache_hits.values())
 print(_kernel.__file__, hits, hashlib.sha256(paths).hexdigest())
 """
@@ -150,7 +151,18 @@ def test_kernels_are_cached_from_a_read_only_install_and_alike_without_vector_un
         assert file.startswith(str(package))
         return int(hits), digest
 
-    digest = hashlib.sha256(simulate(build_pool(*mixed(300)), scenarios=500).paths()).hexdigest()
+    digest = hashlib.sha256(
+        simulate(build_pool(*mixed(300)), scenarios=500).paths().tobytes()
+    ).hexdigest()
     assert probe(tmp_path / "home", "run") == (0, digest)
     assert probe(tmp_path / "home", "run") == (1, digest)
     assert probe(tmp_path / "file" / "home")[0] == 0  # with nowhere to write, it still loads
+
+
+def test_an_absent_scheduler_is_named(run):
+    dask = pytest.importorskip("dask")
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
+        deaf.bind(("127.0.0.1", 0))
+        code, errors = run("--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+    assert code == 1
+    assert "No Dask scheduler answers" in errors
