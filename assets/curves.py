@@ -89,11 +89,8 @@ def curves(step: Step) -> None:
     _check_curves(step, estimated)
     _check_late_entry(step)
     if (seen := counts["defaults"].sum()) < _FEW_DEFAULTS:
-        step.note(
-            "warning",
-            f"The calibration window has {seen:.0f} defaults, too few for a default curve that can "
-            f"be relied on.{'' if seen else ' The forecast has no credit loss for that reason alone.'}",
-        )
+        effect = "too few for curves to rely on" if seen else "so the forecast has no credit loss"
+        step.note("warning", f"The calibration window has {seen:.0f} defaults, {effect}.")
     if settings.additive:
         step.note(
             "assumption",

@@ -53,16 +53,18 @@ class Project:
         """Paths inside the output folder are kept relative to it, so that it can be moved."""
 
         def kept(path: Path | None) -> str | None:
-            inside = path is not None and path.is_relative_to(self.out)
-            return path and str(path.relative_to(self.out) if inside else path)
+            if path is not None and path.is_relative_to(self.out):
+                return str(path.relative_to(self.out))
+            return None if path is None else str(path)
 
         source = {"tape": kept(self.tape), "config": kept(self.config_file)}
         source |= {"first_month": f"{months[0]:%Y-%m}", "last_month": f"{months[1]:%Y-%m}"}
         write_atomically(self.out / _SOURCE, to_json(source))
 
     def remembered_months(self) -> tuple[dt.date, dt.date] | None:
-        source = _source(self.out)
-        return source and (parse_month(source["first_month"]), parse_month(source["last_month"]))
+        if source := _source(self.out):
+            return parse_month(source["first_month"]), parse_month(source["last_month"])
+        return None
 
     def config(self) -> Config:
         return load_config(self.config_file)

@@ -17,9 +17,9 @@ from lossbook.tape._dictionary import data_dictionary
 _CONFIGURATION = """\
 # Configuration
 
-Settings live in one TOML file. `run` and `check` take it from `--config`, or else find `lossbook.toml` in the
-tape's folder. A tape in lossbook's own layout needs none. An unknown key is an error, rates are fractions,
-months are written `"2025-12"`, and paths are relative to the file.
+Settings live in one TOML file. `run` and `check` take it from `--config`, or else find
+`lossbook.toml` in the tape's folder. A tape in lossbook's own layout needs none. An unknown key is
+an error, rates are fractions, months are written `"2025-12"`, and paths are relative to the file.
 """
 _TABLES = """\
 # Tables

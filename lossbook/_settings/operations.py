@@ -32,7 +32,7 @@ class OperationSettings(Section):
     failure_webhook: str | None = Field(None, pattern=r"^https?://")
     """An address to which the same JSON is posted."""
     dagster_home: InputFile | None = None
-    """A folder with your own dagster.yaml, for Postgres say. Unset, it is `dagster` in the output."""
+    """A folder with your own dagster.yaml, for Postgres say. Unset, `dagster` in the output."""
     memory_gb: float = Field(1.5, ge=0.25)
     """The memory DuckDB may use before it spills to disk."""
 

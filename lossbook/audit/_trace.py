@@ -47,7 +47,7 @@ def locate(figure: str, records: Mapping[str, Record], case: str) -> tuple[dict,
     """
     tables = tables_of(records, case)
     key = figure.replace("[", ".").replace("]", "").replace('"', "").replace("'", "")
-    values, sources, known = {}, {}, []
+    values, sources, known = {}, dict[str, None](), []
     for record in records.values():
         for part in record.figures if record.case in (None, case) else ():
             for name, value in leaves(part.value, part.key):

@@ -14,7 +14,7 @@ def lgvt_by_fuel(cases: pd.DataFrame, fuel_types: Iterable[str]) -> pd.DataFrame
     That first row has no `fuel_type`. A fuel type with too few cases takes its value.
     """
     whole = _mean(cases)
-    rows = [{"fuel_type": None, **whole, "borrowed": False}]
+    rows: list[dict[str, object]] = [{"fuel_type": None, **whole, "borrowed": False}]
     by_fuel = dict(iter(cases.groupby("fuel_type")))
     for fuel in sorted(fuel_types):
         own = by_fuel.get(fuel, cases[:0])

@@ -1,8 +1,8 @@
 import pytest
-
-from lossbook.errors import ConfigError
 from support import compute
 from tapes import write_histories
+
+from lossbook.errors import ConfigError
 
 LIVE = {"live": "0" * 24}
 VTS = {f"d{n}": "0000==V" for n in range(5)} | {"p": "000" + "=" * 8 + "V"}

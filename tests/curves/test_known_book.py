@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import compute
 
 from lossbook.demo import generate_book, write_book
 from lossbook.demo._parameters import CLEAN_LAG, DIRTY_LAG, FUELS
-from support import compute
 
 AS_OF = pd.Timestamp("2022-12-01")
 YEARS = 2

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-
 from support import compute
 from tapes import write_histories
 

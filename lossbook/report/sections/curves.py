@@ -1,6 +1,7 @@
 """Default, VT and settlement curves, with the lags, CPR and LGVT."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -50,7 +51,11 @@ def _charts(curves: pd.DataFrame, events: dict[str, str], longest_term: int) -> 
     largest = bands.groupby("curve")["at_risk"].sum().nlargest(_MOST_LINES).index
     bands = bands[bands["curve"].isin(largest)]
     for stem, name in events.items():
-        shared = {"y_label": f"{name}, cumulative % of loans", "y_format": "percent", **_AGE}
+        shared: dict[str, Any] = {
+            "y_label": f"{name}, cumulative % of loans",
+            "y_format": "percent",
+            **_AGE,
+        }
         yield charts.lines(
             f"{name}: the whole book",
             # Until the first event the upper bound says only how few loans were at risk.
