@@ -62,6 +62,16 @@ def test_flags_reach_the_engine(run):
     assert '"007"' in Path("out/loans.csv").read_text()
 
 
+def test_the_page_shows_no_lone_loan_and_no_chart_twice(run):
+    pool = loans(31, segment=["lone"] + ["some"] * 12 + ["most"] * 18, balance=[7777] + [100] * 30)
+    assert run(frames=(pool, curve("a", 0.01)))[0] == 0
+    page = Path("out/index.html").read_text()
+    assert "7,777" not in page
+    assert "8,977" in page
+    assert "Credit loss to the horizon" in page
+    assert "Total loss to the horizon" not in page
+
+
 def test_sub_sampling_warns(run):
     code, errors = run("--subsample", "20", "--subruns", "3")
     assert code == 0

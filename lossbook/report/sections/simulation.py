@@ -21,6 +21,8 @@ TITLE = "Loss distribution"
 ORDER = 10
 
 _NAMES = {"credit_loss": "Credit", "vt_loss": "VT", "total_loss": "Total"}
+_FEWEST_LOANS = 10
+_NO_VTS = "The curves give no voluntary terminations (VTs), so credit loss is the total loss."
 Tables = Mapping[str, pd.DataFrame]
 
 
@@ -68,11 +70,13 @@ def section(tables: Tables) -> Section:
         figures.append(
             Figure("Loss already in default", about["in_default_expected_loss"], "short", note)
         )
+    has_vts = losses.loc["vt_loss", "expected_events"] > 0
+    causes = "defaults and voluntary terminations (VTs)" if has_vts else "defaults"
     lead = (
         f"Over {about['horizon']} months, {show(about['loans'], 'count')} performing loans owing "
         f"{show(about['balance'], 'money')} are expected to lose "
-        f"{show(expected['total_loss'], 'money')} through defaults and voluntary terminations "
-        f"(VTs). One scenario in a thousand loses more than {show(worst['quantile'], 'money')}. "
+        f"{show(expected['total_loss'], 'money')} through {causes}. "
+        f"One scenario in a thousand loses more than {show(worst['quantile'], 'money')}. "
         "Losses are not discounted."
     )
     return Section(
@@ -80,7 +84,8 @@ def section(tables: Tables) -> Section:
         [
             Paragraph(lead),
             Figures(figures),
-            *_distributions(tables, expected, tail["quantile"]),
+            *([] if has_vts else [Paragraph(_NO_VTS, "note")]),
+            *_distributions(tables, expected, tail["quantile"], has_vts),
             _over_time(tables),
             _yearly(tables["by_year"], about["balance"]),
             *_segments(tables),
@@ -89,7 +94,9 @@ def section(tables: Tables) -> Section:
     )
 
 
-def _distributions(tables: Tables, expected: pd.Series, tail: pd.Series) -> Iterator[Block]:
+def _distributions(
+    tables: Tables, expected: pd.Series, tail: pd.Series, has_vts: bool
+) -> Iterator[Block]:
     reads = {
         "credit_loss": "Correlation between defaults stretches the right tail.",
         "vt_loss": "A narrow bell means that VT loss varies little between scenarios.",
@@ -97,8 +104,7 @@ def _distributions(tables: Tables, expected: pd.Series, tail: pd.Series) -> Iter
     }
     for measure, bins in tables["histogram"].groupby("measure", sort=False):
         name = f"{_NAMES[measure]} loss"
-        if len(bins) == 1 and not expected[measure]:
-            yield Paragraph(f"{name} is nil in every scenario, so it has no chart.", "note")
+        if not has_vts and measure != "credit_loss":
             continue
         yield charts.histogram(
             name,
@@ -157,10 +163,26 @@ def _yearly(years: pd.DataFrame, balance: float) -> Block:
     )
 
 
+def _merged(rows: pd.DataFrame) -> pd.DataFrame:
+    """One split, with its smallest segments added together until no row shows a few loans."""
+    loans = rows["loans"].sort_values(kind="stable")
+    small = loans < _FEWEST_LOANS
+    if not small.any():
+        return rows
+    small |= loans.cumsum() - loans < _FEWEST_LOANS
+    small = small.loc[rows.index]
+    others = rows[small].assign(segment="the rest").groupby(["by", "segment"], as_index=False).sum()
+    return pd.concat([rows[~small], others])
+
+
 def _segments(tables: Tables) -> Iterator[Block]:
-    segments = tables.get("segments")
-    if segments is None or len(segments) == 1:
+    if "segments" not in tables:
         return
+    splits = [_merged(rows) for _, rows in tables["segments"].groupby("by", sort=False)]
+    splits = [rows for rows in splits if len(rows) > 1]
+    if not splits:
+        return
+    segments = pd.concat(splits)
     yield Table(
         "Where the loss comes from",
         segments,
