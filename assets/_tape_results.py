@@ -1,5 +1,6 @@
 """What the gate found under each rule, and how that is told."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -82,7 +83,9 @@ def rule_results(step: Step, rows_read: dict[str, int]) -> Iterator[Result]:
             yield Result(
                 table,
                 name,
-                rule.description,
+                re.sub(
+                    r"`(\w+)`", lambda key: f"{getattr(settings, key[1]):.0%}", rule.description
+                ),
                 own.severity if own and own.severity else rule.severity,
                 own.tolerance if own and own.tolerance is not None else usual,
                 span if by_month else rows_read[table],

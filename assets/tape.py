@@ -2,10 +2,11 @@
 
 import datetime as dt
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from lossbook._duck import connect
 from lossbook._files import value_digest
@@ -41,7 +42,7 @@ def tape_signature(tape: Path, config: Config) -> str:
 
 def tape_months(tape: Path, config: Config, cache: Path) -> tuple[dt.date, dt.date]:
     """The first and last months of the performance table."""
-    files, cache = TapeFiles(tape, config.tape), cache / "tape"
+    files, cache = _tape_files(tape, config), cache / "tape"
     history = [file for file in files.find(cache) if file.table == "performance"]
     sheets = _open(files, history, cache)["performance"]
     request = request_for("performance", config.tape, public_format(sheets))
@@ -53,6 +54,19 @@ def tape_months(tape: Path, config: Config, cache: Path) -> tuple[dt.date, dt.da
             " `lossbook check` shows the rows."
         )
     return first, last
+
+
+def _tape_files(tape: Path, config: Config) -> TapeFiles:
+    """Files that other settings name, such as scenarios, often lie in the tape's folder."""
+    return TapeFiles(tape, config.tape, _paths_in(config.model_dump()))
+
+
+def _paths_in(value: object) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _paths_in(each)
 
 
 def _open(files: TapeFiles, listed: Iterable[RawFile], cache: Path) -> dict[str, list[Sheet]]:
@@ -81,7 +95,7 @@ def _rows(rows: Iterable[tuple], schema: pa.Schema) -> pa.Table:
 )
 def raw_files(step: Step) -> None:
     """List the tape's files."""
-    files = TapeFiles(step.tape, step.config.tape).find(step.cache / "tape")
+    files = _tape_files(step.tape, step.run.config).find(step.cache / "tape")
     step.write("raw_files", _rows((file for file in files if file.table), _RAW_FILES))
     if unread := [file.name for file in files if not file.table]:
         step.note(
@@ -132,6 +146,8 @@ def typed_tape(step: Step) -> None:
     step.write("source_columns", _rows(sources_by_table, _SOURCES))
     for note in dict.fromkeys((*views.notes, *notes)):
         step.note("assumption", note)
+    if empty := [s.name for s in sheets["performance"] if not pq.read_metadata(s.stored).num_rows]:
+        step.note("warning", f"There are no rows in {named(empty)}. Did the export fail?")
     prune(cache)
 
 

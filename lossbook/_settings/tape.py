@@ -20,7 +20,9 @@ Lag = Annotated[int, Field(ge=0, le=24)]
 class Column(Section):
     """Where a field comes from. A bare name or position is short for `{ column = ... }`."""
 
-    column: Annotated[int, Field(ge=1, strict=True)] | str | None = None
+    column: (
+        Annotated[int, Field(ge=1, strict=True)] | Annotated[str, Field(min_length=1)] | None
+    ) = None
     """The source's header, or its position from 1. By default, the field's own name."""
     sql: str | None = None
     """A DuckDB expression over the source's columns, in place of `column`."""

@@ -137,10 +137,10 @@ def read_dates(context: Context, items: Sequence[Item], rows: str) -> dict[Item,
     pieces, columns = {}, {}
     for item in items:
         if item.native:
-            day = (
+            value = (
                 f"date_trunc('month', {item.raw})::DATE" if item.field.kind == "month" else item.raw
             )
-            pieces[item] = Piece(day, "false")
+            pieces[item] = Piece(value, "false")
             continue
         columns[item] = _distinct_dates(context, item, rows)
         for file, values in columns[item].items():

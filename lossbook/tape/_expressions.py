@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from sqlglot import exp
 
 
-def parse_expression(text: str, setting: str) -> "exp.Expression":
+def parse_expression(text: str, setting: str) -> "exp.Condition":
     import sqlglot
     from sqlglot import exp
 
@@ -19,7 +19,7 @@ def parse_expression(text: str, setting: str) -> "exp.Expression":
         reason = str(error).splitlines()[0] if not isinstance(error, ValueError) else text
         raise ConfigError(f"{setting} is not one SQL expression: {reason}") from None
     barred = (exp.Query, exp.AggFunc, exp.Window, exp.Star, exp.Placeholder, exp.Columns)
-    if not isinstance(tree, exp.Condition | exp.Paren) or tree.find(*barred):
+    if not isinstance(tree, exp.Condition) or tree.find(*barred):
         raise ConfigError(f"{setting} must be an expression on the columns of one row: {text}")
     return tree
 
@@ -36,7 +36,7 @@ def rewrite(text: str, setting: str, source: Callable[[str, str], str]) -> str:
     arithmetic = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.IntDiv, exp.Mod, exp.Neg)
     for column in list(root.find_all(exp.Column)):
         parent, kind = column.parent, "id"
-        replaced: exp.Expression = column
+        replaced: exp.Condition = column
         if isinstance(parent, exp.Anonymous) and parent.name.lower() == "number":
             replaced, kind = parent, "number"
         elif isinstance(parent, exp.Date):

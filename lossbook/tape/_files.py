@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -45,13 +45,14 @@ class RawFile(NamedTuple):
 
 
 class TapeFiles:
-    """A tape on disk: a folder, or one file."""
+    """A tape on disk: a folder, or one file. `others` are files known to be something else."""
 
-    def __init__(self, tape: Path, settings: TapeSettings) -> None:
+    def __init__(self, tape: Path, settings: TapeSettings, others: Iterable[Path] = ()) -> None:
         if not tape.exists():
             raise InputError(f"The tape {tape} does not exist. Give its folder, or its one file.")
         self.tape, self.settings = tape, settings
         self.root = tape if tape.is_dir() else tape.parent
+        self.others = {path.resolve() for path in others}
         known = set(_formats.HEADERS)
         for table, fields in TABLES.items():
             known.update(fold(name) for each in fields for name in (each.name, *each.aliases))
@@ -134,7 +135,7 @@ class TapeFiles:
                 found += named + [RawFile(path, part, None, None, None) for part in rest]
             elif tables := self._named(path, None):
                 found += self._choose_sheets(path, rest, tables[0], cache)
-            else:
+            elif (self.root / path).resolve() not in self.others:
                 unnamed += [(path, part) for part in rest]
         taken = {file.table for file in found} | {t for t in TABLES if self.settings.of(t).files}
         for path, part in unnamed:

@@ -1,9 +1,10 @@
 """Which column of which file feeds each field, and one view over all the files of a table."""
 
+import dataclasses
 import glob
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 from lossbook._settings.tape import Column
@@ -22,7 +23,7 @@ class Request:
     """What to read from a table's files."""
 
     fields: Sequence[Field]
-    columns: Mapping[str, Column] = field(default_factory=dict)
+    columns: Mapping[str, Column] = dataclasses.field(default_factory=dict)
     table: str | None = None  # its name under [tape], for the remedy in a message
     extras: bool = True  # whether other columns are kept
     claimed: Collection[str] = ()  # folded headers that belong to another table of the same file
@@ -39,10 +40,10 @@ class Item:
     field: Field
     column: Column
     raw: str  # its name in the raw view
-    positions: dict[int, int] = field(default_factory=dict)  # by sheet
+    positions: dict[int, int] = dataclasses.field(default_factory=dict)  # by sheet
     native: str | None = None  # its SQL type, where the files give it a usable one
     expression: str | None = None
-    inputs: list["Item"] = field(default_factory=list)
+    inputs: list["Item"] = dataclasses.field(default_factory=list)
     own: bool = False  # not in the dictionary
 
 

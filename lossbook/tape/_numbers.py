@@ -133,7 +133,8 @@ def _marks(
     context: Context, item: Item, evidence: dict[Item, dict[int, _Evidence]]
 ) -> dict[int, str] | None:
     """The decimal mark in each file; None for a column of the user's own that stays text."""
-    column, marks = evidence[item], {}
+    column = evidence[item]
+    marks: dict[int, str] = {}
     signs = {_SIGNS.get(sign, sign) for found in column.values() for sign in found.currencies}
     if len(signs) > 1:
         if item.field.kind == "any":

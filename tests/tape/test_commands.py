@@ -56,6 +56,13 @@ def test_check_fails_a_tape_with_no_rows_to_use(tmp_path, capsys):
     assert "performance,unreadable,performance.csv,2,9" in (tmp_path / "problems.csv").read_text()
 
 
+def test_check_fails_a_tape_with_only_a_header(tmp_path, capsys):
+    write(save(small_book(), tmp_path), {"performance.csv": "loan_id,month,balance"})
+    assert lossbook("check", tmp_path) == 1
+    told = capsys.readouterr().err
+    assert "no rows in performance.csv" in told and "month_empty" in told
+
+
 @pytest.mark.parametrize("flat", [False, True])
 def test_init_proposes_a_mapping_that_reads_the_tape(tmp_path, capsys, flat):
     book = small_book()

@@ -27,6 +27,12 @@ def test_one_workbook_holds_every_table(tmp_path):
     assert "book.xlsx[Read me]" in results.notes[0].text
 
 
+def test_a_file_that_another_setting_names_is_no_part_of_the_tape(tmp_path):
+    write(save(small_book(), tmp_path), {"downturn.csv": "DATE,UNRATE\n2022-01-01,9"})
+    results = typed(tmp_path, {"emv": {"scenarios": str(tmp_path / "downturn.csv")}})
+    assert (results.stored("typed_macro").rows, results.notes) == (0, [])
+
+
 def test_mapping_by_name_position_code_unit_and_sql(tmp_path):
     files = {
         "deals.txt": "7|01022022|4|1000000|990|-999",

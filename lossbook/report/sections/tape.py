@@ -28,7 +28,6 @@ _RULE_COLUMNS: dict[str, str | tuple[str, str]] = {
 def build(results: Results) -> Section:
     counts, months = results.frame("quality_counts"), results.frame("quality_months")
     rules = results.frame("quality_results").drop(columns="message")
-    rules["description"] = rules["description"].str.replace("`", "")
     warned = rules[rules["outcome"] == "warning"]
     read, quarantined = counts["rows_read"].sum(), counts["rows_quarantined"].sum()
     finding = (
