@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+_XML_CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["'](?!utf|us-ascii)([\w-]+)""")
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 
 
@@ -54,13 +55,15 @@ class Text:
                 yield self._mend(decoder.decode(block))
             if decoder:
                 yield self._mend(decoder.decode(b"", final=True))
-        except UnicodeError as error:
+        except (UnicodeError, LookupError) as error:
             raise InputError(f"{self.name} cannot be decoded: {error}. Save it as UTF-8.") from None
         self.plain = self.plain and size == self.path.stat().st_size
 
     def _decoder(self, start: bytes) -> codecs.IncrementalDecoder:
         encoding = next((name for mark, name in _MARKS if start.startswith(mark)), self.encoding)
         head = start[:200]
+        if encoding is None and (declared := _XML_CODE_PAGE.match(head)):
+            encoding = declared[1].decode()
         if encoding is None and head.count(0) > len(head) / 3:
             encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         self.plain = encoding is None

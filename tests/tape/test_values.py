@@ -144,6 +144,12 @@ def test_a_workbook_that_would_fill_the_memory_is_refused(tmp_path, monkeypatch)
         read_table(path, [ID])
 
 
+def test_xml_is_read_in_the_code_page_that_it_declares(tmp_path):
+    text = '<?xml version="1.0" encoding="windows-1251"?><a>Москва</a>'
+    (tmp_path / "file").write_bytes(text.encode("cp1251"))
+    assert read_text(tmp_path / "file") == text
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_text_in_any_usual_encoding(tmp_path, encoding):
     (tmp_path / "file").write_bytes("name = 'Zoë £'\r\n".encode(encoding))
