@@ -1,4 +1,4 @@
-"""Backtests: out of time, of the published forecasts, and of drift, with their traffic lights."""
+"""Backtests: out of time, of the published forecasts, and of drift."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,11 +10,11 @@ import pandas as pd
 from lossbook.assets import _backtest_models as models
 from lossbook.assets import _backtest_pool as pools
 from lossbook.assets._backtest_drivers import PARAMETER_TABLES, driver_stability, parameters
-from lossbook.assets._runtime import Check, Results, Step, stage
+from lossbook.assets._runtime import Results, Step, stage
 from lossbook.assets.simulation_inputs import ENGINE_READS, ENGINE_SETTINGS
 from lossbook.errors import ConfigError, Skipped
 from lossbook.validation import _lights as lights
-from lossbook.validation._findings import Findings, describe
+from lossbook.validation._findings import Findings
 
 _OUTCOME_READS = ("loans", "loan_months", "events", "cashflows", "book_months")
 _SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt")
@@ -23,13 +23,18 @@ _NO_LOSS = "The tape does not show what was recovered, so the loss cannot be mea
 
 
 @contextmanager
-def _or_not_run(found: Findings, *names: str) -> Iterator[None]:
+def _or_not_run(found: Findings, earlier: Results, name: str) -> Iterator[None]:
     """A model that could not have been run then is no reason to stop this month."""
     try:
         yield
     except (Skipped, ConfigError) as reason:
-        for name in names:
-            found.not_run(name, str(reason))
+        found.not_run(name, _dated(reason, earlier))
+
+
+def _dated(reason: Exception, earlier: Results) -> str:
+    """Says so if the reason was the earlier month's, since it may no longer hold."""
+    then = isinstance(reason, ConfigError) or str(reason) in earlier.omitted_tables.values()
+    return f"As of {earlier.month:%Y-%m}: {reason}" if then else str(reason)
 
 
 @stage(
@@ -66,7 +71,7 @@ def out_of_time(step: Step) -> None:
     earlier, found = step.hindsight(then.date()), Findings()
     _test_pool(step, earlier, found)
     for name in ("lgd", "cure", "lgvt", "transitions", "subgroups", "collections"):
-        with _or_not_run(found, name):
+        with _or_not_run(found, earlier, name):
             getattr(models, name)(step, earlier, found)
     for name, table in found.tables().items():
         step.write(f"backtest_{name}", table)
@@ -81,9 +86,9 @@ def _test_pool(step: Step, earlier: Results, found: Findings) -> None:
         test = pools.recomputed(step, earlier)
     except (Skipped, ConfigError) as reason:
         for name in (*_POOL_LIGHTS, "ranking", "emv"):
-            found.not_run(name, str(reason))
-        step.omit("backtest_paths", str(reason))
-        step.omit("backtest_misses", str(reason))
+            found.not_run(name, _dated(reason, earlier))
+        for table in ("backtest_paths", "backtest_misses"):
+            step.omit(table, _dated(reason, earlier))
         return
     paths, misses, rankings, outcomes = [], [], {}, test.outcomes
     for event, (count, _, loss) in pools.MEASURES.items():
@@ -107,7 +112,7 @@ def _test_pool(step: Step, earlier: Results, found: Findings) -> None:
         rankings[f"{pools.SUBJECTS[count]}, by the curves"] = found.probabilities(
             count, chances, hit
         )
-    with _or_not_run(found, "emv"):
+    with _or_not_run(found, earlier, "emv"):
         rankings["Defaults, by the EMV model"] = models.emv(step, earlier, found, outcomes)
     for subject, ranking in rankings.items():
         verdict = lights.judge_ranking(ranking, step.config.backtest, len(rankings))
@@ -183,84 +188,3 @@ def drift(step: Step) -> None:
         light=[lights.judge_drift(each, gap, step.config.backtest) for each in change],
     )
     step.write("backtest_drift", table)
-
-
-def _out_of_time_light(step: Step, model: str) -> tuple[str, str]:
-    tests = step.frame("backtest_tests")
-    tests = tests[tests["model"] == model].sort_values("p_value", kind="stable")
-    if tests.empty:
-        step.skip("No default or VT was forecast or seen.")
-    light = lights.worst(tests["light"])
-    return light, tests["finding"][tests["light"] == light].iloc[0]
-
-
-def _stability_light(step: Step) -> tuple[str, str]:
-    table = step.frame("backtest_stability").sort_values("stability_index", ascending=False)
-    light = lights.worst(table["light"])
-    if light not in (lights.RED, lights.AMBER, lights.GREEN):
-        return lights.THIN, "Too few loans to judge any driver."
-    row, moved = table[table["light"] == light].iloc[0], table["light"].isin(["red", "amber"]).sum()
-    return light, (
-        f"{moved} of {len(table)} distributions have shifted. The largest move is in "
-        f"{row['driver']} among {row['population']}, with an index of {row['stability_index']:.2f}."
-    )
-
-
-def _published_light(step: Step) -> tuple[str, str]:
-    """The oldest forecast sets it: the later ones overlap it, and have had less time to miss."""
-    table, settings = step.frame("backtest_published"), step.config.backtest
-    table = table[table["published"] == table["published"].min()].sort_values("p_value")
-    judged = [lights.shared(row, len(table), settings) for row in _verdicts(table)]
-    light = lights.worst(judged)
-    row, verdict = table.iloc[judged.index(light)], _verdicts(table)[judged.index(light)]
-    subject = f"{pools.SUBJECTS[row['measure']]} since {row['published']:%b %Y}"
-    return light, describe(verdict, subject, "amount" if "loss" in row["measure"] else "events")
-
-
-def _verdicts(table: pd.DataFrame) -> list[lights.Verdict]:
-    columns = list(asdict(lights.Verdict("")))
-    return [lights.Verdict(*row) for row in table[columns].itertuples(index=False)]
-
-
-def _drift_light(step: Step) -> tuple[str, str]:
-    table = step.frame("backtest_drift").dropna(subset="change")
-    if table.empty:
-        step.skip("No earlier month has been published.")
-    row = table.loc[table["change"].abs().idxmax()]
-    form = ("{:.2%}" if row["unit"] == "share" else "{:.2f}").format
-    return row["light"], (
-        f"Largest move since {row['previous_month']:%b %Y}: {row['parameter']}, from "
-        f"{form(row['previous'])} to {form(row['value'])}."
-    )
-
-
-@stage(
-    group="backtest",
-    reads=("backtest_tests", "backtest_stability", "backtest_published", "backtest_drift"),
-    settings=("backtest",),
-    tables={"backtest_lights": "Each model's traffic light, with the finding that set it."},
-    checks={
-        f"{model}_not_red": Check("backtest_lights", f"{label}: the traffic light is not red.")
-        for model, label in lights.MODELS.items()
-    },
-    summary=("backtest",),
-)
-def traffic_lights(step: Step) -> None:
-    """Sets a light for each model. One that cannot be judged leaves its check unevaluated."""
-    own = {"stability": _stability_light, "published": _published_light, "drift": _drift_light}
-    rows = []
-    for model, label in lights.MODELS.items():
-        try:
-            light, finding = own[model](step) if model in own else _out_of_time_light(step, model)
-        except Skipped as reason:
-            light, finding = lights.NOT_RUN, str(reason)
-        rows.append({"model": model, "label": label, "light": light, "finding": finding})
-        if light in (lights.RED, lights.AMBER, lights.GREEN):
-            message = f"{light.capitalize()}. {finding}"
-            step.check(f"{model}_not_red", light != lights.RED, message, light=light)
-    table = pd.DataFrame(rows)
-    step.write("backtest_lights", table)
-    by_model = {row["model"]: row["light"] for row in rows}
-    step.summary("backtest.lights", by_model, "backtest_lights.light")
-    for light in (lights.RED, lights.AMBER):
-        step.metric("backtest_lights", f"{light} lights", (table["light"] == light).sum())

@@ -19,8 +19,10 @@ _HEADLINES = {
     "Economic capital": ("capital", "economic"),
 }
 _LIGHTS_TABLE = "backtest_lights"
+# Failed checks on these tables are already told, as lights and as the gate's own warnings.
+_TOLD_ELSEWHERE = (_LIGHTS_TABLE, "quality_results")
 # As much text as the first screen has room for, in letters.
-_ROOM = 1100
+_ROOM = 1300
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,14 @@ def _find(summary: Mapping[str, Any], *path: str) -> Any:
 
 
 def warnings_of(results: Results) -> dict[str, str]:
-    """Each warning and failed check, with its source. The traffic lights have their own place."""
+    """Each warning and failed check, with its source."""
     found = {note.text: note.stage for note in results.notes if note.kind == "warning"}
     for check in results.checks:
-        if check.passed is False and check.table != _LIGHTS_TABLE and check.message not in found:
+        if (
+            check.passed is False
+            and check.table not in _TOLD_ELSEWHERE
+            and check.message not in found
+        ):
             found[f"The check “{in_words(check.name)}” failed. {check.message}"] = check.table
     return found
 

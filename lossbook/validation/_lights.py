@@ -48,6 +48,13 @@ class Verdict:
     high: float = math.nan
     p_value: float = math.nan
 
+    @property
+    def miss(self) -> float:
+        """The outcome's excess over the forecast, as a share of it."""
+        return (
+            (self.realised - self.predicted) / abs(self.predicted) if self.predicted else math.nan
+        )
+
 
 def worst(lights: Iterable[str]) -> str:
     return min(lights, key=WORST_FIRST.index, default=NOT_RUN)
@@ -114,7 +121,7 @@ def judge_mean(
 def judge_ranking(found: Discrimination, settings: BacktestSettings, tests: int = 1) -> Verdict:
     fewest = min(found.events, found.observations - found.events)
     if fewest < settings.min_events or math.isnan(found.auc_error):
-        return Verdict(THIN, realised=found.gini)
+        return Verdict(THIN)
     score = (found.gini - settings.min_gini) / max(2 * found.auc_error, 1e-12)
     p_value = min(1.0, tests * float(special.ndtr(score)))
     light = GREEN if score >= 0 else RED if p_value < settings.red_level else AMBER

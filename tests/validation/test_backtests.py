@@ -68,6 +68,9 @@ def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_pa
         for name in ("defaults", "credit_loss"):
             assert table.loc[name, "predicted"] == pytest.approx(published[name], rel=1e-4)
     assert stored.loc["defaults", "high"] == pytest.approx(tests.loc["defaults", "high"], rel=0.05)
+    assert by_model(results, "backtest_lights").loc["defaults", "miss"] == pytest.approx(
+        43 / published["defaults"] - 1, rel=1e-3
+    )
     assert tests.loc[["vts", "transitions"], "light"].tolist() == ["not run"] * 2
 
     drift = results.frame("backtest_drift").set_index("parameter")["previous"].dropna()
