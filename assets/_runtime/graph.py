@@ -89,7 +89,8 @@ class Graph:
                 raise ValueError(f"{stage.name} runs by case, so cannot follow the report phase")
             return 1
         # Reports are made in the order of their months, so a backfill has history by then.
-        return 2 if latest or stage.history else 0
+        # Calibration is kept clear of the simulation's settings.
+        return 2 if latest or stage.history or "simulation" in stage.settings else 0
 
 
 def _makers(stages: list[Stage]) -> dict[str, Stage]:

@@ -15,7 +15,7 @@ from lossbook.store import Store, month_key
 
 
 class Hindsight(Results):
-    """Computes each table on first use, in a temporary store, from rows dated up to `month`."""
+    """Computes each table on first use, in a store of its own, from rows dated up to `month`."""
 
     def __init__(self, present: Run, stage: Stage, month: dt.date, folder: Path) -> None:
         store = Store(folder, create=True, parent=present.store)
@@ -49,7 +49,11 @@ class Hindsight(Results):
             except LossbookError as error:
                 # What could not have been run then is no reason to stop this month.
                 self._refusals[table] = f"As of {month_key(self.month)}: {error}"
-            self.records = self._run.results().records
+            else:  # Only what was asked for is current: the folder may hold an earlier run's too.
+                maker = pipeline().maker(table)
+                if record := self._run.record(maker, self._run.partitions(maker)[0]):
+                    self.records[record.key] = record
+                    self._asked.update(maker.tables)
         return self._refusals.get(table) or super()._find(table, case)
 
 

@@ -82,7 +82,10 @@ class Step(Results):
         from lossbook.assets._runtime.hindsight import Hindsight
 
         if month not in self._hindsights:
-            folder = self.scratch / f"as-of-{month}"
+            # Kept, so that a rerun calibrates the earlier month again only if it must. A replay
+            # has to compute everything afresh.
+            kept = self.cache / "hindsight" / self.run.key
+            folder = (self.scratch if self.store.parent else kept) / f"as-of-{month:%Y-%m}"
             self._hindsights[month] = Hindsight(self.run, self._stage, month, folder)
             self._read.update(f"{table}.*" for table in self._stage.hindsight)
         return self._hindsights[month]
