@@ -21,7 +21,6 @@ monthly_cost = 4.0  # overhead for each open debt, which the cash flows do not s
 [stress.severe_recession]
 description = "Unemployment rises by four points and used cars lose a fifth of their value."
 macro_scenario = "severe"
-vehicle_value_fall = 0.2
 
 [stress.used_car_slump]
 description = "Used cars lose a quarter of their value, and twice as many are handed back."
