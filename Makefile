@@ -3,7 +3,7 @@ BIN := .venv/bin
 UV := $(or $(shell command -v uv),.tools/bin/uv)
 UV_PIN := $(shell grep -o '^uv==[^ ]*' requirements.lock)
 
-.PHONY: install demo ui test lint types docs lock
+.PHONY: install demo ui test test-daemon lint types docs lock
 
 install: .venv/installed
 
@@ -14,7 +14,10 @@ ui: install
 	$(BIN)/lossbook ui
 
 test: install
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not daemon"
+
+test-daemon: install
+	$(BIN)/pytest -q -m daemon
 
 lint: install
 	$(BIN)/ruff check .

@@ -9,8 +9,12 @@ CONFIG_FILES = ("lossbook.toml", "scenarios.csv")
 _CONFIG = """\
 # Settings for the synthetic demo book. Every key has a default, so this file is optional.
 
+[tape]
+ignore = ["scenarios.csv"]
+
 [report]
 synthetic = true
+currency = "£"
 
 [emv]
 scenarios = "scenarios.csv"

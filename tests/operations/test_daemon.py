@@ -20,7 +20,10 @@ LOCATION = "lossbook.pipelines.definitions"
 REPOSITORY = {"repositoryLocationName": LOCATION, "repositoryName": "__repository__"}
 PATIENCE = 420
 
-pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
+pytestmark = [
+    pytest.mark.daemon,
+    pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH"),
+]
 
 
 class Service:
