@@ -44,15 +44,24 @@ class Result:
         return "error" if self.severity == "error" and over else "warning"
 
     @property
-    def headline(self) -> str:
-        """Counts only, so that it can stand in the report."""
-        count = f", {self.failed:,} of {self.checked:,} {self.unit}" if self.unit else ""
-        fate = " Set aside in quarantine." * (self.quarantines and self.outcome == "warning")
-        return f"{self.table}: {self.rule}{count}. {self.description}{fate}"
+    def _count(self) -> str:
+        return f"{self.failed:,} of {self.checked:,} {self.unit}" if self.unit else ""
+
+    @property
+    def _fate(self) -> str:
+        return " Set aside in quarantine." * (self.quarantines and self.outcome == "warning")
+
+    @property
+    def sentence(self) -> str:
+        """For the report, so with counts only."""
+        where = f"{self._count} of " * bool(self.unit) + f"the {self.table} table"
+        return f"In {where}, {self.description[0].lower()}{self.description[1:]}{self._fate}"
 
     @property
     def message(self) -> str:
-        lines = [self.headline, *(f"    {example}" for example in self.examples)]
+        broken = ", ".join(filter(None, (self.rule, self._count)))
+        lines = [f"{self.table}: {broken}. {self.description}{self._fate}"]
+        lines += [f"    {example}" for example in self.examples]
         if self.outcome == "error" and self.remedy:
             lines.append(f"  {self.remedy}")
         return "\n".join(lines)

@@ -101,7 +101,7 @@ def _judge(step: Step, results: list[Result]) -> None:
         )
     warnings = [result for result in results if result.outcome == "warning"]
     for warning in warnings:
-        step.note("warning", warning.headline)
+        step.note("warning", warning.sentence)
     names = ", ".join(f"{warning.rule} in {warning.table}" for warning in warnings)
     step.check("no_quality_warnings", not warnings, f"Warnings: {names or 'none'}.")
 

@@ -39,7 +39,7 @@ RULES = {
     "terms_change": Rule(("loans",), "warning", False,
                          "A flat tape gives the loan another origination date, term or amount"
                          " later; the first is used."),
-    "gap": Rule(_HISTORY, "warning", False, "Months are missing before this row of a live loan."),
+    "gap": Rule(_HISTORY, "warning", False, "A live loan comes back after missing months."),
     "balance_jump": Rule(_HISTORY, "warning", False,
                          "The balance rises by more than `balance_jump` of the amount financed, or"
                          " starts at over twice that amount."),
