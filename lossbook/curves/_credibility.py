@@ -38,18 +38,32 @@ def book_rates(
 
 
 def band_rates(
-    events: np.ndarray, at_risk: np.ndarray, parents: Rates, parent: np.ndarray, prior_events: float
+    events: np.ndarray,
+    at_risk: np.ndarray,
+    parents: Rates,
+    parent: np.ndarray,
+    label: np.ndarray,
+    prior_events: float,
 ) -> Rates:
     """Each band's rates, drawn towards those of `parents[parent]`.
 
-    The parent's curve is scaled by (observed + k) ÷ (expected + k): over all ages, then over
-    neighbouring ages, then at each age. So a band needs few events to set its level and more to
-    set its shape, and one with plenty keeps its own rates.
+    The parent's curve is scaled by (observed + k) ÷ (expected + k): over all bands with the same
+    `label` (all diesels, say), then over the band's ages, its neighbouring ages, and each age. So
+    a band needs few events to set its level and more to set its shape, and one with plenty keeps
+    its own rates.
     """
+
+    def over_label(values: np.ndarray) -> np.ndarray:
+        # Without this step, an effect spread over many thin bands would be shrunk away in each.
+        shared = np.bincount(label, values.sum(axis=1))[label]
+        return np.where(at_risk.any(axis=1), shared, 0)[:, None]
+
     inherited = parents.rate[parent]
     expected = (at_risk * inherited).sum(axis=1)
     rate = inherited
-    for total in (_over_all_ages, _over_neighbours, np.asarray):
+    # On the first split a label has one band, whose events must not count twice.
+    first = [over_label] if len(np.unique(label)) < len(label) else []
+    for total in (*first, _over_all_ages, _over_neighbours, np.asarray):
         scale = _ratio(total(events) + prior_events, total(at_risk * rate) + prior_events, 1)
         rate = np.minimum(rate * scale, 1)
     # Together, the bands of one parent must expect as many events as it does at each age.

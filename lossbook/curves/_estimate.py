@@ -52,16 +52,17 @@ def estimate_curves(
         totals = {name: np.zeros((len(first), ages)) for name in _COUNTS}
         for name, total in totals.items():
             np.add.at(total, (node, age), counts[name].to_numpy(float))
+        labels = counts[columns].iloc[first].to_numpy(object)
         exposed, risk_sets = totals["at_risk"], {}
         for event in EVENTS:
             risk_sets[event] = exposed
-            rates[event] = (
-                band_rates(totals[event], exposed, rates[event], above[first], credibility_events)
-                if level
-                else book_rates(totals[event], exposed, min_at_risk, flat, first_age)
-            )
+            if level:
+                label = pd.factorize(labels[:, -1], use_na_sentinel=False)[0]
+                family = (rates[event], above[first], label)
+                rates[event] = band_rates(totals[event], exposed, *family, credibility_events)
+            else:
+                rates[event] = book_rates(totals[event], exposed, min_at_risk, flat, first_age)
             exposed = exposed - totals[event]
-        labels = counts[columns].iloc[first].to_numpy(object)
         frame = _describe(columns, labels, totals, rates["defaults"].credibility)
         levels.append(frame.assign(**_accumulate(rates, risk_sets, additive, confidence)))
         above = node

@@ -122,6 +122,21 @@ def test_large_bands_keep_their_rates_and_thin_ones_borrow():
     assert not safe["thin"] and not thin["no_history"]
 
 
+def test_an_effect_spread_over_many_thin_bands_is_kept():
+    random, rates = np.random.default_rng(5), {"diesel": 0.003, "petrol": 0.001}
+    counts = pd.concat(
+        drawn(random, 60, rate).assign(region=region, fuel=fuel)
+        for region in range(150)
+        for fuel, rate in rates.items()
+    )
+    leaves = estimate_curves(counts, ["region", "fuel"]).query("level == 2 and month == 36")
+    found = leaves.groupby(leaves["curve"].str.split().str[-1])["cum_pd"].mean()
+    assert leaves["thin"].all()
+    assert found.to_dict() == pytest.approx(
+        {k: 1 - (1 - r) ** 36 for k, r in rates.items()}, rel=0.12
+    )
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_any_counts_give_sound_curves_that_keep_the_books_events(seed):
     random = np.random.default_rng(seed)

@@ -52,7 +52,7 @@ def test_hindsight_gives_what_a_run_of_that_month_gave(book, tmp_path):
     then, now = (Run(store, dt.date(2025, month, 1), config) for month in (10, 11))
     stage = next(stage for stage in pipeline().stages if stage.hindsight)
     hindsight = Hindsight(now, stage, then.month, tmp_path / "hindsight")
-    for table in ("loans", "cashflows", "macro", "loan_months", "curves", "simulation_by_month"):
+    for table in ("loans", "cashflows", "macro", "loan_months", "curves", "pool", "workouts"):
         pd.testing.assert_frame_equal(hindsight.frame(table), then.results().frame(table))
 
 
