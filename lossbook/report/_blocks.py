@@ -9,6 +9,8 @@ import pandas as pd
 from lossbook.errors import Skipped
 from lossbook.report._formats import parse
 
+_GROUP_SIZES = ("loans", "debts", "workouts", "cases")
+
 
 @dataclass(frozen=True)
 class Heading:
@@ -68,7 +70,15 @@ class Table:
         return [(each, "text") if isinstance(each, str) else each for each in self.columns.values()]
 
     def rows(self, limit: int | None = None) -> Iterator[tuple[Any, ...]]:
-        return self.frame[list(self.columns)].iloc[:limit].itertuples(index=False, name=None)
+        """The cells. A group of one loan would show that loan's amounts, so they are withheld."""
+        shown = self.frame.iloc[:limit]
+        sizes = [name for name in _GROUP_SIZES if name in shown and len(self.frame) > 1]
+        alone = shown[sizes[0]].isin([1]) if sizes else [False] * len(shown)
+        amounts = [parse(format)[0] in ("money", "short") for _, format in self.headings]
+        rows = shown[list(self.columns)].itertuples(index=False, name=None)
+        for row, single in zip(rows, alone, strict=True):
+            cells = zip(row, amounts, strict=True)
+            yield tuple("withheld" if single and amount else cell for cell, amount in cells)
 
 
 @dataclass(frozen=True)

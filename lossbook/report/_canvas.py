@@ -105,7 +105,9 @@ def value_axis(
     if kind in ("count", "year"):
         step = max(step, 1)
     if snap:
-        low, high = math.floor(low / step + 1e-9) * step, math.ceil(high / step - 1e-9) * step
+        # A value just past a tick is not worth a whole step more.
+        low = min(low, math.floor(low / step + 0.05) * step)
+        high = max(high, math.ceil(high / step - 0.05) * step)
     steps = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
     top = max(abs(low), abs(high))
     return Axis(label, low, high, [(i * step, _tick(i * step, step, top, kind)) for i in steps])

@@ -25,7 +25,7 @@ from lossbook.report._canvas import (
     plot,
     text_width,
 )
-from lossbook.report._formats import MISSING, show
+from lossbook.report._formats import show
 from lossbook.report._lines import empty
 
 
@@ -67,7 +67,7 @@ def heat_map(
             corners = across(i - 0.5) + gap, down(j - 0.5) + gap, across(i + 0.5), down(j + 0.5)
             canvas.box(*corners, shade(number), tip="" if roomy or len(values) > 400 else text)
         if roomy:
-            ink = "#fff" if abs(number) / largest > 0.45 else MUTED if text == MISSING else INK
+            ink = "#fff" if abs(number) / largest > 0.45 else INK if abs(number) > 0 else RULE
             canvas.text(across(i), down(j), text, fill=ink, font_size=11)
     least, most = float(np.nanmin(values)), float(np.nanmax(values))
     legend = [Key(f"{value_label}: {show(least, format)}", shade(least))]

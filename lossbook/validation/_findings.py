@@ -31,9 +31,7 @@ def describe(verdict: Verdict, subject: str, unit: str) -> str:
         return f"{subject}: too few cases to judge."
     form = _UNITS[unit].format
     if unit == "gini":
-        return (
-            f"{subject}: a Gini of {form(verdict.realised)}, where {form(verdict.low)} is wanted."
-        )
+        return f"{subject}: a Gini of {form(verdict.realised)}, against a minimum of {form(verdict.low)}."
     small = unit == "events" and verdict.predicted < 10
     forecast = f"{verdict.predicted:.1f}" if small else form(verdict.predicted)
     text = f"{subject}: {form(verdict.realised)} against a forecast of {forecast}"

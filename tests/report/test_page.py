@@ -125,6 +125,19 @@ def test_the_workbook_holds_every_row_with_numbers_as_numbers():
     assert b"The first 1 of 3 rows" in files["index.html"]
 
 
+def test_the_amounts_of_a_single_loan_are_withheld():
+    frame = pd.DataFrame({"loans": [20, 1], "balance": [50_000, 1234]})
+    table = Table("T", frame, {"loans": ("Loans", "count"), "balance": ("Balance", "money")})
+    assert list(table.rows()) == [(20, 50_000), (1, "withheld")]
+
+
+def test_a_matrix_keeps_every_long_label():
+    names = [f"a long name, {i}" for i in range(12)]
+    frame = pd.DataFrame({"x": names, "y": "row", "v": 0.5})
+    chart = charts.heat_map("T", frame, x="x", y="y", value="v", value_label="Share", **AXES)
+    assert set(names) <= {text.text for text in etree.fromstring(chart.svg).iter("text")}
+
+
 def test_the_same_sections_give_the_same_bytes():
     assert page_of("Petrol") == page_of("Petrol")
 
