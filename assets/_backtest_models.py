@@ -105,13 +105,14 @@ def transitions(step: Step, earlier: Results, found: Findings) -> None:
     if not rolls:
         found.test("transitions", "Rolls into deeper arrears", "events", Verdict(THIN))
     for name, (before, after, rate) in rolls.items():
-        series = before.index.to_numpy(), *before[["worse", "moves"]].to_numpy(float).T
+        worse, moves = before[["worse", "moves"]].to_numpy(float).T
+        series = before.index.to_numpy(), worse, moves
         rho, phi, months = step.config.simulation.correlation, 1.0, 0
         if len(before) >= _MONTHS_FOR_A_CYCLE:
             phi, months = _correlation.persistence(*series), len(before)
             rho = _correlation.within(*series, phi)[0]
         expected = rate * after["moves"]
-        draws = correlated_total(expected, after["moves"], rho, phi, series[1].sum(), months)
+        draws = correlated_total(expected, after["moves"], rho, phi, worse.sum(), months)
         total, realised = expected.sum(), after["worse"].sum()
         verdict = judge_draws(total, realised, draws, total, settings, len(rolls))
         found.test("transitions", name, "events", verdict)

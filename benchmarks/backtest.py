@@ -1,8 +1,8 @@
 """How often each light turns red, over many generated books run through the whole pipeline.
 
-    python benchmarks/backtest.py [--books 40] [--broken]
+    python benchmarks/backtest.py [--books 30] [--broken]
 
-The economy is flat and the simulation's correlation 0, so the models are right and their bands as
+The economy is flat and the simulation's correlation 0, so nothing changes and the bands are as
 narrow as they can be. With --broken, VT rates double and LGD rises ten points for the last year.
 """
 
@@ -43,7 +43,7 @@ def lights(seed: int, broken: bool) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--books", type=int, default=40)
+    parser.add_argument("--books", type=int, default=30)
     parser.add_argument("--broken", action="store_true")
     arguments, books = parser.parse_args(), []
     for seed in range(arguments.books):

@@ -129,12 +129,15 @@ class Section:
     skipped: str | None = None
 
 
-def part(title: str, build: Callable[..., Iterable[Block]], *arguments: Any) -> list[Block]:
+def part(
+    title: str, build: Callable[..., Iterable[Block]], *arguments: Any, folded: bool = False
+) -> list[Block]:
     """A heading and the blocks of `build(*arguments)`, or why a table it reads was skipped."""
     try:
-        return [Heading(title), *build(*arguments)]
+        blocks = list(build(*arguments))
     except Skipped as skipped:
         return [NotRun(title, str(skipped))]
+    return [Fold(title, blocks)] if folded else [Heading(title), *blocks]
 
 
 def flatten(blocks: Iterable[Block]) -> Iterator[Block]:

@@ -166,8 +166,8 @@ class Canvas:
         self.add("line", x1=x1, y1=y1, x2=x2, y2=y2, stroke=stroke, **style)
 
     def box(self, x1: float, y1: float, x2: float, y2: float, fill: str, **style: Any) -> None:
-        size = {"width": abs(x2 - x1), "height": abs(y2 - y1)}
-        self.add("rect", x=min(x1, x2), y=min(y1, y2), fill=fill, **size, **style)
+        style |= {"width": abs(x2 - x1), "height": abs(y2 - y1)}
+        self.add("rect", x=min(x1, x2), y=min(y1, y2), fill=fill, **style)
 
     def dot(self, x: float, y: float, fill: str, radius: float = 3, **style: Any) -> None:
         self.add("circle", cx=x, cy=y, r=radius, fill=fill, **style)
@@ -187,7 +187,7 @@ class Canvas:
     def band(self, xs: Floats, lows: Floats, highs: Floats, fill: str) -> None:
         for run in _runs(xs + lows + highs):
             points = _points(np.r_[xs[run], xs[run][::-1]], np.r_[lows[run], highs[run][::-1]])
-            lone = {"stroke": fill, "stroke_width": 8} if len(run) == 1 else {}
+            lone: dict[str, Any] = {"stroke": fill, "stroke_width": 8} if len(run) == 1 else {}
             self.add("polygon", points=points, fill=fill, opacity=0.16, **lone)
 
     def svg(self, title: str) -> str:

@@ -25,7 +25,7 @@ from lossbook.report._formats import show
 
 Columns = str | Mapping[str, str]
 Band = tuple[str, str]
-HALO = {"fill": INK, "stroke": "#fff", "stroke_width": 3, "paint_order": "stroke"}
+HALO: dict[str, Any] = {"fill": INK, "stroke": "#fff", "stroke_width": 3, "paint_order": "stroke"}
 
 
 def split(

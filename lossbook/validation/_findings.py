@@ -12,7 +12,7 @@ from scipy import special
 from lossbook.validation import _binary as binary
 from lossbook.validation._continuous import accuracy, t_test
 from lossbook.validation._inputs import binary_pairs, pairs, quantile_edges
-from lossbook.validation._lights import NOT_RUN, Verdict
+from lossbook.validation._lights import NOT_RUN, THIN, Verdict
 
 _CURVE_POINTS = 100
 _TEXT = ("model", "subject", "unit", "light", "finding", "statistic")
@@ -31,12 +31,15 @@ def describe(verdict: Verdict, subject: str, unit: str) -> str:
         return f"{subject}: too few cases to judge."
     form = _UNITS[unit].format
     if unit == "gini":
-        return f"{subject}: a Gini of {form(verdict.realised)}, against a minimum of {form(verdict.low)}."
+        gini, least = form(verdict.realised), form(verdict.low)
+        if verdict.light == THIN:
+            return f"{subject}: a Gini of {gini}, on too few events to tell from zero."
+        return f"{subject}: a Gini of {gini}, against a minimum of {least}."
     small = unit == "events" and verdict.predicted < 10
     forecast = f"{verdict.predicted:.1f}" if small else form(verdict.predicted)
     text = f"{subject}: {form(verdict.realised)} against a forecast of {forecast}"
-    if math.isnan(verdict.low):
-        return f"{text}, on too few cases to judge."
+    if verdict.light == THIN:
+        return f"{text}, on too few {'events' if unit == 'events' else 'cases'} to judge."
     return f"{text} (band {form(verdict.low)} to {form(verdict.high)})."
 
 

@@ -92,7 +92,7 @@ def compare(
         verdicts[name] = judge_draws(
             expected[row, -1], realised[row, -1], values[:, -1], expected[0, -1], settings
         )
-    miss = {}
+    miss: dict[str, float] = {}
     for side, totals in (("expected", expected[:, -1]), ("realised", realised[:, -1])):
         miss |= {
             f"{side}_{n}": v for n, v in zip(("events", "exposure", "loss"), totals, strict=True)

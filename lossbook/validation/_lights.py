@@ -125,6 +125,11 @@ def judge_ranking(found: Discrimination, settings: BacktestSettings, tests: int 
     score = (found.gini - settings.min_gini) / max(2 * found.auc_error, 1e-12)
     p_value = min(1.0, tests * float(special.ndtr(score)))
     light = GREEN if score >= 0 else RED if p_value < settings.red_level else AMBER
+    # A Gini that could as well be zero shows nothing.
+    if light == GREEN and found.gini < 2 * found.auc_error * special.ndtri(
+        1 - settings.amber_level
+    ):
+        light = THIN
     return Verdict(light, realised=found.gini, low=settings.min_gini, p_value=p_value)
 
 

@@ -145,6 +145,12 @@ def test_thin_means_rankings_and_drivers_are_never_green():
         _lights.judge_mean([0.4] * 50, [np.nan] * 50, 100, SETTINGS).light,
         _lights.judge_ranking(discrimination([0.1] * 99 + [1], [0] * 99 + [1]), SETTINGS).light,
         _lights.judge_stability(stability(range(1000), [500] * 3), SETTINGS),
+        _lights.judge_ranking(
+            discrimination(
+                range(100), [i in (*range(0, 50, 12), *range(70, 100, 4)) for i in range(100)]
+            ),
+            SETTINGS,
+        ).light,
         _lights.judge_stability(stability([], []), SETTINGS),
     ]
     assert set(lights) == {"too little data"}

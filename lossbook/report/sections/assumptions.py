@@ -57,8 +57,12 @@ def build(results: Results) -> Section:
         Table(
             "Every check",
             outcomes,
-            {"check": "Check", "result": "Result", "blocking": ("Stops a run", "flag")}
-            | {"message": "Finding"},
+            {
+                "check": "Check",
+                "result": "Result",
+                "blocking": ("Stops a run", "flag"),
+                "message": "Finding",
+            },
             folded=True,
             limit=len(outcomes),
         ),

@@ -133,6 +133,8 @@ def _models(results: Results) -> Iterator[Block]:
             )  # fmt: skip
     calibration = []
     for model, rows in grades.groupby("model", sort=False):
+        if len(rows) < 2:
+            continue
         unit, format = ("per debt", "money") if model == "collections" else ("%", "percent")
         calibration.append(
             charts.scatter(
@@ -152,9 +154,16 @@ def _models(results: Results) -> Iterator[Block]:
         _in_own_units(tests, figures, tests["unit"].map(_FORMATS)).assign(
             model=tests["model"].map(labels)
         ),
-        {"model": "Model", "subject": "Test", "predicted": ("Forecast", "number")}
-        | {"realised": ("Realised", "number"), "low": ("Band from", "number")}
-        | {"high": ("to", "number"), "p_value": ("p-value", "p"), "light": ("Light", "light")},
+        {
+            "model": "Model",
+            "subject": "Test",
+            "predicted": ("Forecast", "number"),
+            "realised": ("Realised", "number"),
+            "low": ("Band from", "number"),
+            "high": ("to", "number"),
+            "p_value": ("p-value", "p"),
+            "light": ("Light", "light"),
+        },
         "Where several tests share a light, their bands and p-values allow for that.",
         folded=True,
     )
@@ -211,9 +220,10 @@ def _published(results: Results) -> Iterator[Block]:
 def _stability(results: Results) -> Iterator[Block]:
     table, settings = results.frame("backtest_stability"), results.config.backtest
     table = table.sort_values("stability_index", ascending=False, kind="stable")
+    judged = table[table["light"].isin(["red", "amber", "green"])].head(8)
     yield charts.bars(
         "The drivers that moved most",
-        table.head(8).assign(name=table["driver"] + ", " + table["population"]),
+        judged.assign(name=judged["driver"] + ", " + judged["population"]),
         x="name",
         y="stability_index",
         x_label="",
@@ -222,15 +232,21 @@ def _stability(results: Results) -> Iterator[Block]:
         horizontal=True,
         read=f"Performing loans are compared with those of {settings.months} months ago, and new "
         "loans and defaults with all earlier ones. Past the lines, a model is being used on loans "
-        "unlike those it knew, unless the sample is too small to tell.",
+        "unlike those it knew. Samples too small to judge are left out.",
     )
     yield Table(
         "Stability of every driver",
         table,
-        {"driver": "Driver", "population": "Among", "reference": ("Before", "count")}
-        | {"current": ("Since", "count"), "stability_index": ("Index", "number:3")}
-        | {"chi_squared": ("Chi-squared", "number:1"), "p_value": ("p-value", "p")}
-        | {"light": ("Light", "light")},
+        {
+            "driver": "Driver",
+            "population": "Among",
+            "reference": ("Before", "count"),
+            "current": ("Since", "count"),
+            "stability_index": ("Index", "number:3"),
+            "chi_squared": ("Chi-squared", "number:1"),
+            "p_value": ("p-value", "p"),
+            "light": ("Light", "light"),
+        },
         folded=True,
     )
 

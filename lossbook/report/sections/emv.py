@@ -89,10 +89,12 @@ def build(results: Results) -> Section:
             Figures(figures),
             *part("Components", _components, results, row["link"]),
             *part("Fit and forecast", _fit, results),
-            *part("Macro model", _macro, results, row),
-            *part("Score cut-offs", _cutoffs, results),
-            *part("How long arrears matter", _survival, results),
-            *part("Other specifications and rates", _alternatives, results, parameters),
+            *part("Macro model", _macro, results, row, folded=True),
+            *part("Score cut-offs", _cutoffs, results, folded=True),
+            *part("How long arrears matter", _survival, results, folded=True),
+            *part(
+                "Other specifications and rates", _alternatives, results, parameters, folded=True
+            ),
         ],
     )
 

@@ -58,9 +58,9 @@ def build(results: Results) -> Section:
         [
             *_realised(results),
             *part("The model in use", _champion, results),
-            *part("League table", _league, results),
+            *part("League table", _league, results, folded=True),
             *part("Loans already in default", _in_default, results),
-            *part("Collecting written-off debt", _collections, results),
+            *part("Collecting written-off debt", _collections, results, folded=True),
         ],
     )
 

@@ -91,7 +91,7 @@ def build(results: Results) -> Section:
             *_stages(results, stages, ecl),
             *part("Movement", _movement, results),
             *part("Capital", _capital, results),
-            *part("Capital by portfolio", _portfolios, results),
+            *part("Capital by portfolio", _portfolios, results, folded=True),
         ],
     )
 

@@ -99,9 +99,13 @@ def build(results: Results) -> Section:
             ),
             *_distributions(results),
             *part("Tranches and enhancement", _tranches, results, losses, level),
-            *(part("Why the models differ", _bridge, results, level) if len(widest) > 1 else ()),
-            *part("Subgroups", _subgroups, results, level),
-            *part("Vectors for a waterfall", _vectors, results),
+            *(
+                part("Why the models differ", _bridge, results, level, folded=True)
+                if len(widest) > 1
+                else ()
+            ),
+            *part("Subgroups", _subgroups, results, level, folded=True),
+            *part("Vectors for a waterfall", _vectors, results, folded=True),
         ],
     )
 

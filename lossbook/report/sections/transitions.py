@@ -68,8 +68,8 @@ def build(results: Results) -> Section:
                 ]
             ),
             *_matrices(results),
-            *part("Vintages and the stock of defaults", _vintages, results, defaults),
-            *part("Lifetime loss from each bucket (TM-LGD)", _losses, results),
+            *part("Vintages and the stock of defaults", _vintages, results, defaults, folded=True),
+            *part("Lifetime loss from each bucket (TM-LGD)", _losses, results, folded=True),
         ],
     )
 
