@@ -9,7 +9,7 @@ import dagster as dg
 from lossbook._records import Record
 from lossbook._settings.base import parse_month
 from lossbook.assets._metadata import table_metadata
-from lossbook.assets._runtime import Results, Stage
+from lossbook.assets._runtime import Stage
 from lossbook.assets._runtime.basis import code_version
 from lossbook.assets._runtime.graph import TAPE_TABLES
 from lossbook.assets._runtime.run import CannotWrite, Run
@@ -96,15 +96,13 @@ def stage_assets(
 def _materialisations(
     context: dg.AssetExecutionContext, run: Run, stage: Stage, record: Record, facts: dict
 ) -> Iterator[dg.MaterializeResult]:
-    results = Results(run.store, run.month, run.config, [record])
     for table in stage.tables:
         if dg.AssetKey(table) in context.selected_asset_keys:
             yield dg.MaterializeResult(
                 asset_key=table,
-                metadata=table_metadata(results, record, table) | facts,
+                metadata=table_metadata(run.store, record, table) | facts,
                 data_version=dg.DataVersion(record.version_of(table)),
             )
-    results.close()
 
 
 def _check_results(

@@ -1,29 +1,32 @@
 """What the Dagster UI shows about a stored table."""
 
+from pathlib import Path
 from typing import Any
 
 import dagster as dg
+import pyarrow.parquet as pq
 
 from lossbook._records import Record, StoredTable
-from lossbook.assets._runtime import Results
 from lossbook.sql import query_text
+from lossbook.store import Store
 
 _PREVIEW_ROWS = 5
 
 
-def table_metadata(results: Results, record: Record, name: str) -> dict[str, Any]:
+def table_metadata(store: Store, record: Record, name: str) -> dict[str, Any]:
     """Text from a tape goes in as text or table cells, never as Markdown."""
     if name not in record.tables:
         return {"dagster/row_count": 0, "skipped": dg.MetadataValue.text(record.omitted[name])}
     table = record.tables[name]
+    path = store.object(f"{table.sha256}.parquet")
     columns = [dg.TableColumn(column, kind) for column, kind in table.columns.items()]
     metadata: dict[str, Any] = {
         **record.metrics.get(name, {}),
         "dagster/row_count": table.rows,
         "dagster/column_schema": dg.TableSchema(columns),
         "dagster/column_lineage": _column_lineage(table),
-        "preview": _preview(results, name, record.case, table),
-        "file": dg.MetadataValue.path(results.store.object(f"{table.sha256}.parquet")),
+        "preview": _preview(path, table),
+        "file": dg.MetadataValue.path(path),
     }
     if table.made_by == "sql":
         metadata["sql"] = dg.MetadataValue.md(f"```sql\n{query_text(name)}\n```")
@@ -40,10 +43,12 @@ def _column_lineage(table: StoredTable) -> dg.TableColumnLineage:
     return dg.TableColumnLineage({column: sources(column) for column in table.columns})
 
 
-def _preview(results: Results, name: str, case: str | None, table: StoredTable) -> dg.MetadataValue:
-    query = f"SELECT left(COLUMNS(*)::VARCHAR, 80) FROM {results.scan(name, case)} LIMIT ?"
-    rows = results.connection.execute(query, [_PREVIEW_ROWS]).fetchall()
+def _preview(path: Path, table: StoredTable) -> dg.MetadataValue:
+    with pq.ParquetFile(path) as file:
+        first = next(file.iter_batches(_PREVIEW_ROWS, use_threads=False), None)
+    rows = [] if first is None else first.to_pylist()
+    cells = ({k: None if v is None else str(v)[:80] for k, v in row.items()} for row in rows)
     return dg.MetadataValue.table(
-        [dg.TableRecord(dict(zip(table.columns, row, strict=True))) for row in rows],
+        [dg.TableRecord(row) for row in cells],
         schema=dg.TableSchema([dg.TableColumn(column) for column in table.columns]),
     )

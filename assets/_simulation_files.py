@@ -1,5 +1,6 @@
 """Reads the engine's own files: pools, curves, schedules and matrices."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 from lossbook.errors import InputError
 from lossbook.tape._schema import Field
 from lossbook.tape._table import read_table
+from lossbook.tape._text import read_text
 
 _LOAN = Field("loan_id", "id", required=True)
 _CURVE = Field("curve", "id", required=True)
@@ -43,14 +45,19 @@ def read_file(path: Path, fields: Sequence[Field], notes: list[str]) -> pd.DataF
 
 def read_matrix(path: Path) -> pd.DataFrame:
     """A correlation matrix, with labels as typed in its first row and first column."""
-    _present(path)
+    text = read_text(_present(path))
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
     try:
-        cells = pd.read_csv(path, header=None, dtype=object, keep_default_na=False)
+        cells = pd.read_csv(
+            io.StringIO(text), sep=delimiter, header=None, dtype=object, keep_default_na=False
+        )
     except ValueError as error:
         raise InputError(
-            f"Cannot read {path.name}: {str(error).strip()}. Give comma-separated UTF-8, with "
+            f"Cannot read {path.name}: {str(error).strip()}. Give delimited text, with "
             "labels in the first row and the first column."
         ) from None
+    if delimiter != ",":  # A correlation has no thousands, so a comma in one is a decimal mark.
+        cells.iloc[1:, 1:] = cells.iloc[1:, 1:].replace(",", ".", regex=True)
     grid = cells.to_numpy()
     matrix = pd.DataFrame(grid[1:, 1:], index=grid[1:, 0], columns=grid[0, 1:], dtype=object)
     matrix.attrs["source"] = path.name

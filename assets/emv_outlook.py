@@ -1,5 +1,6 @@
 """The macro model, the scenarios and the forecasts of the `emv_model` stage."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,22 +28,33 @@ CUTOFF_MONTHS = 24
 DEFAULT_CUTOFF_SHARE = 0.15
 
 
+def scenario_cells(step: Step, path: Path) -> pd.DataFrame:
+    """The scenario file, however it was saved, as plain text by line number."""
+    from lossbook.tape._schema import Field
+    from lossbook.tape._table import read_table
+
+    fields = (
+        Field("scenario", "id", required=True),
+        Field("weight", "rate", required=True),
+        Field("month", "month", required=True),
+        Field("as_of", "month"),
+        Field("vehicle_value_fall", "rate"),
+    )
+    notes: list[str] = []
+    table = read_table(step.file(path), fields, notes, series=True)
+    for text in notes:
+        step.note("assumption", f"{path.name}: {text}")
+    return table.astype("string")
+
+
 def load_scenarios(step: Step) -> list[Scenario]:
     """Those of the file, or none if there is no file or it has no forecast for this month."""
     if (path := step.config.emv.scenarios) is None:
         return []
     try:
-        text = pd.read_csv(
-            step.file(path), dtype=str, keep_default_na=False, header=None, encoding="utf-8-sig"
+        scenarios = read_scenarios(
+            scenario_cells(step, path), int(month_number(step.month)), path.name
         )
-    except (ValueError, pd.errors.ParserError) as error:
-        raise InputError(f"{path.name} cannot be read as a UTF-8 CSV file: {error}") from None
-    names = text.iloc[0].str.strip()
-    if names.duplicated().any():
-        raise InputError(f"{path.name} has two columns named {names[names.duplicated()].iloc[0]}.")
-    try:
-        rows = text.iloc[1:].set_axis(names.tolist(), axis=1)
-        scenarios = read_scenarios(rows, int(month_number(step.month)), path.name)
     except Skipped as reason:
         step.note("warning", f"The macro scenarios are not used. {reason}")
         return []

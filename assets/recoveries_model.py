@@ -57,15 +57,14 @@ def fit(step: Step, history: "DebtHistory", when: str = "") -> "CollectionsModel
 
 def _scenarios(step: Step, month: dt.date) -> list["Scenario"]:
     """Those in force in `month`. For an earlier month, only a dated set is known to be no later."""
-    from lossbook.assets.emv_outlook import load_scenarios
+    from lossbook.assets.emv_outlook import load_scenarios, scenario_cells
     from lossbook.emv._scenarios import read_scenarios
     from lossbook.recoveries._history import month_numbers
 
     current, path = load_scenarios(step), step.config.emv.scenarios
     if path is None or month == step.month:
         return current
-    cells = pd.read_csv(step.file(path), dtype=str, keep_default_na=False, encoding="utf-8-sig")
-    cells = cells.rename(columns=str.strip)
+    cells = scenario_cells(step, path)
     try:
         return (
             read_scenarios(cells, int(month_numbers(month)), path.name) if "as_of" in cells else []

@@ -28,9 +28,14 @@ def query_label(name: str) -> str:
 
 
 @cache
+def _parser() -> duckdb.DuckDBPyConnection:
+    return duckdb.connect(config={"threads": 1})
+
+
+@cache
 def tables_named(text: str) -> list[str]:
     """The tables that a query reads, without its own WITH names. DuckDB's parser finds them."""
-    with duckdb.connect() as db:
+    with _parser().cursor() as db:
         tree = db.execute("SELECT json_serialize_sql(?)", [text]).fetchall()[0][0]
     if json.loads(tree)["error"]:  # PIVOT and the like have no tree: go by the words.
         return sorted(set(re.findall(r"(?i)\b(?:from|join|pivot|unpivot)\s+(\w+)", text)))

@@ -56,7 +56,7 @@ def _typed(text: pd.DataFrame, source: str) -> pd.DataFrame:
     typed = {}
     for name in text:
         values: list[object] = []
-        for row, cell in enumerate(text[name].fillna("").astype(str).str.strip(), start=2):
+        for row, cell in text[name].fillna("").astype(str).str.strip().items():
             try:
                 if not cell:
                     if name in RESERVED[:4]:
@@ -71,7 +71,7 @@ def _typed(text: pd.DataFrame, source: str) -> pd.DataFrame:
                 else:
                     raise ValueError(f"{cell!r} is not a finite number")
             except ValueError as error:
-                raise InputError(f"{source}, row {row}, column {name}: {error}.") from None
+                raise InputError(f"{source}, line {row}, column {name}: {error}.") from None
         typed[name] = values
     return pd.DataFrame(typed)
 
@@ -84,7 +84,7 @@ def _constant(rows: pd.DataFrame, column: str, lowest: float, where: str) -> flo
 
 
 def read_scenarios(text: pd.DataFrame, as_of: int, source: str) -> list[Scenario]:
-    """The scenarios in force at `as_of`, from a file's cells as text.
+    """The scenarios in force at `as_of`, from a file's cells as text, indexed by line.
 
     Raises `Skipped` if the file is sound but holds no forecast for that month.
     """

@@ -14,7 +14,7 @@ YEARS = 2
 
 @pytest.fixture(scope="module")
 def book():
-    return generate_book(loans=60_000, seed=11, flat_economy=True)
+    return generate_book(loans=100_000, seed=11, flat_economy=True)
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,7 @@ def lags_cpr_and_lgvt_are_recovered(book, then):
     assert found["vt_dirty_share"] == pytest.approx(planted.vt_dirty_share, abs=0.04)
     assert found["cpr"] == pytest.approx(planted.cpr, abs=0.003)
     lgvt = then.frame("lgvt").set_index("fuel_type").loc[list(FUELS)]
-    assert (np.abs(lgvt["lgvt"] - planted.lgvt) < 3.5 * lgvt["standard_error"]).all()
+    assert (np.abs(lgvt["lgvt"] - np.array(planted.lgvt)) < 3.5 * lgvt["standard_error"]).all()
 
 
 def forecast_matches_the_future(then, later):
@@ -96,6 +96,5 @@ def forecast_matches_the_future(then, later):
         for name, amounts in zip(names, outcomes, strict=True):
             # Chance in what happened, and in the history that the forecast was fitted to.
             error = np.sqrt((amounts**2).sum() * (1 + len(cases) / history[event]))
-            print(name, forecast[name], amounts.sum(), error)
             assert error < 0.08 * forecast[name]
             assert forecast[name] == pytest.approx(amounts.sum(), abs=3 * error), name

@@ -98,7 +98,9 @@ def test_quarterly_series_are_interpolated_and_stale_ones_are_not_carried_far():
 
 
 def scenarios(text, as_of=NOW):
-    return read_scenarios(pd.read_csv(io.StringIO(text), dtype=str), as_of, "s.csv")
+    return read_scenarios(
+        pd.read_csv(io.StringIO(text), dtype=str).rename(lambda row: row + 2), as_of, "s.csv"
+    )
 
 
 HEAD = "scenario,weight,month,unemployment\n"
@@ -151,8 +153,8 @@ def test_a_forecast_made_later_is_not_used():
         (HEAD + "a,1,2026-01,5\na,0.5,2026-02,6\n", "weight must be one number"),
         (HEAD + "a,1.5,2026-01,5\nb,-0.5,2026-01,6\n", "from 0 to 1"),
         (HEAD + "a,1,2026-01,5\na,1,2026-01,6\n", "2026-01 appears twice"),
-        (HEAD + "a,1,2026-01,5%\n", "row 2, column unemployment"),
-        (HEAD + "a,1,Jan 26,5\n", "row 2, column month"),
+        (HEAD + "a,1,2026-01,5%\n", "line 2, column unemployment"),
+        (HEAD + "a,1,Jan 26,5\n", "line 2, column month"),
         (HEAD + "a,1,2026-01,5\nb,0,2026-01,\n", "unemployment has no values"),
         ("scenario,month,unemployment\na,2026-01,5\n", "no column weight"),
         (HEAD, "no macro series"),

@@ -206,6 +206,16 @@ def test_a_bad_setting_names_its_cause(world, settings, message):
         world.run("emv_forecast", emv=settings | {"other_targets": []})
 
 
+def test_scenarios_saved_by_a_european_spreadsheet_give_the_same_forecast(world):
+    saved = SCENARIOS.replace(",", ";").replace(".", ",").replace("unemployment", " Unemployment")
+    (path := world.folder / "saved.csv").write_text(f"Scenarios\n\n{saved}", encoding="utf-16")
+    clean, found = (
+        world.run("emv_forecast", emv={"scenarios": each}).frame("emv_forecast")
+        for each in (world.folder / "scenarios.csv", path)
+    )
+    assert clean["scenario"].nunique() > 1 and found.equals(clean)
+
+
 def test_a_misspelt_scenario_series_is_refused(world):
     (path := world.folder / "typo.csv").write_text(SCENARIOS.replace("unemployment", "unemp"))
     with pytest.raises(InputError, match="unemp, which the tape's macro table does not"):

@@ -176,3 +176,11 @@ def test_an_absent_scheduler_is_named(run):
         code, errors = run("--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
     assert code == 1
     assert "No Dask scheduler answers" in errors
+
+
+def test_a_matrix_saved_with_semicolons_and_decimal_commas_is_the_same(tmp_path):
+    from lossbook.assets._simulation_files import read_matrix
+
+    (tmp_path / "plain.csv").write_text(",Nord,Süd\nNord,1,0.25\nSüd,0.25,1\n", "utf-8")
+    (tmp_path / "saved.csv").write_text(";Nord;Süd\r\nNord;1;0,25\r\nSüd;0,25;1\r\n", "utf-16")
+    assert read_matrix(tmp_path / "saved.csv").equals(read_matrix(tmp_path / "plain.csv"))
