@@ -48,6 +48,12 @@ def exposure_parameters(step: Step) -> None:
         row |= {f"{event}_{name}": value for name, value in (found | given).items()}
     step.write("exposure_parameters", pd.DataFrame([row]))
     step.metric("exposure_parameters", "cpr", cpr)
+    if any(value > 0 for name, value in row.items() if name.endswith("_lag")):
+        step.note(
+            "assumption",
+            "The simulation does not single out loans that have already stopped paying. They owe "
+            "more than others of their band, so its first-year loss tends to be too low.",
+        )
 
 
 def _whole_lags(step: Step, lags: pd.DataFrame, event: str) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 Arrays have the shape (bands, ages).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,8 +63,12 @@ def band_rates(
     expected = (at_risk * inherited).sum(axis=1)
     rate = inherited
     # On the first split a label has one band, whose events must not count twice.
-    first = [over_label] if len(np.unique(label)) < len(label) else []
-    for total in (*first, _over_all_ages, _over_neighbours, np.asarray):
+    totals: list[Callable[[np.ndarray], np.ndarray]] = [
+        _over_all_ages,
+        _over_neighbours,
+        np.asarray,
+    ]
+    for total in [over_label, *totals] if len(np.unique(label)) < len(label) else totals:
         scale = _ratio(total(events) + prior_events, total(at_risk * rate) + prior_events, 1)
         rate = np.minimum(rate * scale, 1)
     # Together, the bands of one parent must expect as many events as it does at each age.
