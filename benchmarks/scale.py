@@ -19,7 +19,7 @@ from plain_loop import REFERENCE_POOL, plain_loop, reference_pool
 
 from lossbook.demo import generate_parts, write_book
 
-LOANS = 252_000  # A little over 95,000 of them are live at the end.
+LOANS = 254_000  # A little over 95,000 of them are live at the end.
 FIRST_MONTH, NEXT_MONTH = "2025-11", "2025-12"
 GB = 1e9
 
@@ -60,12 +60,16 @@ def run(tape: Path, out: Path, month: str) -> Measured:
     )
 
 
-def first_run_and_next_month(loans: int, format: str, folder: Path) -> dict[str, Measured]:
+def measure(
+    loans: int, format: str, folder: Path, add_a_month: bool = False
+) -> dict[str, Measured]:
     tape, out = folder / "tape", folder / "out"
     write_book(generate_parts(loans), tape, format=format, monthly=True)
     newest = tape / "performance" / f"{NEXT_MONTH}.{format}"
     held_back = newest.rename(folder / newest.name)
     first = run(tape, out, FIRST_MONTH)
+    if not add_a_month:
+        return {"first run": first}
     held_back.rename(newest)
     return {"first run": first, "next month": run(tape, out, NEXT_MONTH)}
 
@@ -80,10 +84,10 @@ def main() -> None:
     runs = {}
     with tempfile.TemporaryDirectory() as folder:
         # Kernels are compiled once for an installation, not once a month.
-        first_run_and_next_month(500, options.format, Path(folder))
+        measure(500, options.format, Path(folder))
     for times in options.times:
         with tempfile.TemporaryDirectory() as folder:
-            found = first_run_and_next_month(times * LOANS, options.format, Path(folder))
+            found = measure(times * LOANS, options.format, Path(folder), add_a_month=times == 1)
         runs |= {f"{times}×, {name}": measured for name, measured in found.items()}
 
     print(f"The plain loop took {unit:.1f} s.\n")

@@ -26,7 +26,7 @@ def run_on_cluster(
         import distributed
     except ImportError:
         raise ConfigError(
-            "A scheduler needs the dask extra: pip install 'lossbook[dask]'."
+            "A scheduler needs the dask extra: in lossbook's checkout, pip install '.[dask]'."
         ) from None
     try:
         client = distributed.Client(address, set_as_default=False)

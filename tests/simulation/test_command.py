@@ -170,7 +170,10 @@ def test_kernels_are_cached_from_a_read_only_install_and_alike_without_vector_un
 
 
 def test_an_absent_scheduler_is_named(run):
-    dask = pytest.importorskip("dask")
+    # First, or undoing the setting below would take the defaults that it loads along too.
+    pytest.importorskip("distributed")
+    import dask
+
     with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
         deaf.bind(("127.0.0.1", 0))
         code, errors = run("--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
