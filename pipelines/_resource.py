@@ -14,8 +14,9 @@ from lossbook.assets._runtime.run import Run
 from lossbook.config import Config
 from lossbook.errors import LossbookError
 from lossbook.pipelines._instance import kept_connections
+from lossbook.pipelines._jobs import JOBS
 from lossbook.pipelines._project import Project
-from lossbook.pipelines._sources import observe_first_reading, observe_settings
+from lossbook.pipelines._sources import PARTITION_TAG, observe_first_reading, observe_settings
 
 
 class Watcher(Protocol):
@@ -46,6 +47,7 @@ class Book:
             observe_first_reading(context.instance, context.run)
             with (
                 self._alive(context.run.run_id),
+                self._turn_to_publish(context.run),
                 kept_connections(context.instance.event_log_storage),
             ):
                 yield self
@@ -60,6 +62,17 @@ class Book:
                 if run is not None and not run.is_finished:
                     instance.report_run_failed(run, "The run's process was killed.")
                 path.unlink(missing_ok=True)
+
+    @contextmanager
+    def _turn_to_publish(self, run: dg.DagsterRun) -> Iterator[None]:
+        """One month at a time, so that the earlier months do not change under a report."""
+        if run.job_name != JOBS["report"]:
+            yield
+            return
+        store = self.project.store()
+        # The month's lock first, as `lossbook run` takes them.
+        with store.lock(run.tags[PARTITION_TAG]), store.lock("publishing"):
+            yield
 
     @contextmanager
     def _alive(self, run_id: str) -> Iterator[None]:

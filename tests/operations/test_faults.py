@@ -6,10 +6,12 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
 import pytest
+from filelock import FileLock, Timeout
 from small_book import change_a_balance, edit, files_in, lossbook
 
 from lossbook import _files
@@ -160,3 +162,26 @@ def test_a_file_put_beside_the_report_outlives_a_new_version(book, monkeypatch, 
     book.publish()
     assert (book.out / "reports/2025-11/minutes.txt").read_text() == "Approved."
     assert sound(book.out)
+
+
+def test_no_other_month_can_publish_while_one_does(book):
+    from lossbook.pipelines.definitions import build_definitions
+
+    edit(book.config, "[stress", '[report]\ntitle = "Again"\n[stress')
+    job, store = build_definitions(book.out).resolve_job_def("publish"), Store(book.out)
+    free, add_version = [], Store.add_version
+
+    def probe():
+        with suppress(Timeout), FileLock(store.inner / "locks/publishing.lock", blocking=False):
+            return True
+        return False
+
+    def watched(*arguments):
+        with ThreadPoolExecutor() as pool:
+            free.append(pool.submit(probe).result())
+        add_version(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Store, "add_version", watched)
+        job.execute_in_process(partition_key="2025-11")
+    assert free == [False] and probe()

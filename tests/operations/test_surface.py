@@ -30,7 +30,7 @@ def python_names():
             )
             yield (
                 f"python {module.__name__}.{member}",
-                inspect.signature(value).parameters if is_ours else (),
+                [p for p in inspect.signature(value).parameters if p[0] != "_"] if is_ours else (),
             )
 
 
