@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from lossbook._ids import rows_of
 from lossbook.assets._runtime import Results, Step
 from lossbook.curves._bands import origination_ltv
 from lossbook.validation._lights import judge_stability
@@ -39,19 +40,21 @@ def _loan_drivers(step: Step) -> pd.DataFrame:
     if "ltv" in names and "ltv" not in on_tape:
         terms = step.frame("loans", ["amount_financed", "deposit", "asset_value"])
         loans["ltv"] = origination_ltv(terms)
-    return loans.set_index("loan_id")
+    return loans
+
+
+def _performing(results: Results, loans: pd.DataFrame) -> pd.DataFrame:
+    pool = results.frame("pool", ["loan_id", "age_months", "arrears", "behaviour_score"])
+    own = rows_of(loans, pool["loan_id"]).drop(columns=pool.columns, errors="ignore")
+    return pd.concat([pool.drop(columns="loan_id"), own], axis=1)
 
 
 def _populations(step: Step, earlier: Results) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
     loans, end = _loan_drivers(step), pd.Timestamp(earlier.month) + pd.offsets.MonthEnd()
     new = loans.pop("origination_date") > end
     if earlier.has("pool") and step.has("pool"):
-        state = ["loan_id", "age_months", "arrears", "behaviour_score"]
-        own = loans.drop(columns=state, errors="ignore")
-        before, after = (
-            each.frame("pool", state).join(own, on="loan_id") for each in (earlier, step)
-        )
-        yield "performing loans", before.drop(columns="loan_id"), after.drop(columns="loan_id")
+        yield "performing loans", _performing(earlier, loans), _performing(step, loans)
+    loans = loans.drop(columns="loan_id")
     if new.any():
         yield "new loans", loans[~new], loans[new]
     if step.has("lgd_defaults"):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from lossbook._ids import rows_of
 from lossbook.assets._backtest_pool import all_vt_cases, as_step, lgvt_of, months_between
 from lossbook.assets._runtime import Results, Step
 from lossbook.assets.emv_curves import pool_default_paths
@@ -163,7 +164,7 @@ def emv(step: Step, earlier: Results, found: Findings, outcomes: pd.DataFrame) -
     """The model gives the default's own curve, so each loan counts until it leaves another way."""
     horizon, pool = months_between(earlier.month, step.month), earlier.frame("emv_pool")
     paths = pool_default_paths(as_step(step, earlier), pool, horizon)
-    outcomes = outcomes.set_index("loan_id").loc[pool["loan_id"]]
+    outcomes = rows_of(outcomes, pool["loan_id"])
     defaulted, seen = outcomes["event"].isin(["default"]).to_numpy(), outcomes["months"].to_numpy()
     life = np.minimum(pool["months_left"].to_numpy(), horizon)
     predicted = paths.cum_pd[paths.path, np.where(defaulted, np.maximum(life, seen), seen)]

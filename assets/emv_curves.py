@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from lossbook._ids import rows_of
 from lossbook.assets._runtime import Step
 from lossbook.assets.emv_outlook import BY_SCENARIO
 from lossbook.emv import asset_correlation
@@ -38,9 +39,7 @@ class PoolModel:
         self.parameters = step.frame("emv_parameters").iloc[0]
         self._forecast, self._cycle = step.frame("emv_forecast"), step.frame("emv_cycle")
         self.scenarios = self._forecast.drop_duplicates("scenario").set_index("scenario")
-        loans = step.frame("emv_pool")
-        if not loans["loan_id"].equals(loan_ids):
-            loans = loans.set_index("loan_id").loc[loan_ids]
+        loans = rows_of(step.frame("emv_pool"), loan_ids)
         self._months_left, self._horizon = loans["months_left"].to_numpy(), horizon
         survival = step.frame("emv_survival") if step.has("emv_survival") else None
         now = int(month_number(step.month))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lossbook._duck import identifier
+from lossbook._ids import is_in
 from lossbook.assets._runtime import Step, stage
 from lossbook.assets.transitions_subgroups import listed
 from lossbook.errors import ConfigError
@@ -61,12 +62,12 @@ def _read(step: Step, path: Path, labels: list[str], numbers: Sequence[str] = ()
     return Table(frame, path.name)
 
 
-def _listed_loans(step: Step, path: Path, performing: pd.Series) -> pd.Series:
+def _listed_loans(step: Step, path: Path, performing: pd.Series) -> np.ndarray:
     ids = _read(step, path, ["loan_id"]).frame["loan_id"].drop_duplicates()
-    unknown = ~ids.isin(step.frame("loans", ["loan_id"])["loan_id"])
+    unknown = ~is_in(ids, step.frame("loans", ["loan_id"])["loan_id"])
     for rows, why in (
         (unknown, f"are not on the tape by {step.month:%Y-%m}"),
-        (~ids.isin(performing) & ~unknown, "are closed or in default"),
+        (~is_in(ids, performing) & ~unknown, "are closed or in default"),
     ):
         if rows.any():
             step.note(
@@ -74,10 +75,10 @@ def _listed_loans(step: Step, path: Path, performing: pd.Series) -> pd.Series:
                 f"{rows.sum():,} of the {len(ids):,} loans in {path.name} {why}, and are left out "
                 "of the securitised pool and its losses.",
             )
-    return performing.isin(ids)
+    return is_in(performing, ids)
 
 
-def _filtered(step: Step, text: str, pool: pd.DataFrame) -> pd.Series:
+def _filtered(step: Step, text: str, pool: pd.DataFrame) -> np.ndarray:
     from lossbook.securitisation._filter import evaluate
 
     others = [f"loans.{identifier(name)}" for name in step.columns("loans") if name not in pool]
@@ -91,7 +92,7 @@ def _filtered(step: Step, text: str, pool: pd.DataFrame) -> pd.Series:
             "warning",
             f"{undecided:,} loans lack a value that the pool's filter needs, and are left out.",
         )
-    return pool["loan_id"].isin(answer["loan_id"][answer["chosen"].fillna(False).astype(bool)])
+    return is_in(pool["loan_id"], answer["loan_id"][answer["chosen"].fillna(False).astype(bool)])
 
 
 def subgroup_inputs(

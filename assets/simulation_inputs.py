@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from lossbook._ids import is_in, rows_of
 from lossbook.assets._runtime import Step
 from lossbook.assets.emv_curves import EMV_SETTINGS, EMV_TABLES, DefaultPaths, pool_default_paths
 from lossbook.assets.lgd_pool import POOL_LGD_READS, POOL_LGD_SETTINGS, pool_lgd
@@ -53,7 +54,7 @@ def engine_inputs(
     horizon = horizon or settings.horizon
     loans = step.frame("pool", _POOL)
     if loan_ids is not None:
-        loans = loans[loans["loan_id"].isin(loan_ids)].reset_index(drop=True)
+        loans = loans[is_in(loans["loan_id"], loan_ids)].reset_index(drop=True)
     if loans.empty:
         step.skip("No loan is performing, so there is nothing to simulate.")
     factors, idle = _stress.multipliers(case, loans["loan_id"], partial(_columns, step))
@@ -112,8 +113,7 @@ def _groups(step: Step, loan_ids: pd.Series, names: list[str]) -> pd.DataFrame:
     groups = pd.DataFrame(index=loan_ids.index)
     for table in dict.fromkeys(homes.values()):
         own = [name for name, home in homes.items() if home == table]
-        frame = step.frame(table, ["loan_id", *own]).set_index("loan_id")
-        groups[own] = frame.reindex(loan_ids).set_axis(loan_ids.index)
+        groups[own] = rows_of(step.frame(table, ["loan_id", *own]), loan_ids)[own]
     return groups
 
 
@@ -189,7 +189,7 @@ def _schedules(step: Step, loan_ids: pd.Series, warnings: list[str]) -> pd.DataF
     frame = read_file(step.file(path), DATED_SCHEDULES, warnings)
     dates = frame["month"]
     ahead = (dates.dt.year - step.month.year) * 12 + dates.dt.month - step.month.month
-    frame = frame.assign(month=ahead)[(ahead > 0) & frame["loan_id"].isin(loan_ids)]
+    frame = frame.assign(month=ahead)[(ahead > 0) & is_in(frame["loan_id"], loan_ids)]
     if frame.empty:
         warnings.append(f"{path.name} has no future month of any performing loan, so is unused.")
         return None

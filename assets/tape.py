@@ -3,6 +3,7 @@
 import datetime as dt
 import tempfile
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pyarrow as pa
@@ -22,6 +23,8 @@ from lossbook.tape._sheets import Sheet, digest, prune
 
 # As of this month nothing is left out. `lossbook check` uses it.
 WHOLE_TAPE = dt.date(2199, 12, 1)
+
+_FILES_AT_ONCE, _SMALL_FILE_BYTES = 3, 64_000_000
 
 _TEXT, _COUNT = pa.string(), pa.int64()
 _RAW_FILES = pa.schema(zip(RawFile._fields, (_TEXT, _TEXT, _TEXT, _COUNT, _TEXT), strict=True))
@@ -70,17 +73,23 @@ def _paths_in(value: object) -> Iterator[Path]:
 
 
 def _open(files: TapeFiles, listed: Iterable[RawFile], cache: Path) -> dict[str, list[Sheet]]:
-    sheets: dict[str, list[Sheet]] = {table: [] for table in TABLES}
-    errors = []
-    for file in listed:
+    def attempt(file: RawFile) -> Sheet | InputError:
         try:
-            if file.table:
-                sheets[file.table].append(files.sheet(file, cache))
+            return files.sheet(file, cache)
         except InputError as error:
-            errors.append(str(error))
-    if errors:
+            return error
+
+    listed = [file for file in listed if file.table]
+    # A month's file is too small to keep the cores busy. Large ones take turns, to bound memory.
+    small = all(file.part is None and (file.size or 0) < _SMALL_FILE_BYTES for file in listed)
+    with ThreadPoolExecutor(_FILES_AT_ONCE if small else 1) as threads:
+        opened = list(zip(listed, threads.map(attempt, listed), strict=True))
+    if errors := [str(found) for _, found in opened if isinstance(found, InputError)]:
         raise InputError("\n".join(errors))
-    return sheets
+    return {
+        table: [found for file, found in opened if file.table == table and isinstance(found, Sheet)]
+        for table in TABLES
+    }
 
 
 def _rows(rows: Iterable[tuple], schema: pa.Schema) -> pa.Table:

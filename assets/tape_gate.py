@@ -124,6 +124,8 @@ def _macro(step: Step) -> pd.DataFrame:
 )
 def checked_tape(step: Step) -> None:
     """The tape without its quarantined rows."""
-    for table in ("loans", "performance", "cashflows"):
-        step.write_sql(table)
+    step.write_sql("loans")
+    set_aside = step.frame("quarantine", ["table"])["table"]
+    step.write_sql("performance", any_quarantined=bool(set_aside.eq("performance").any()))
+    step.write_sql("cashflows")
     step.write("macro", _macro(step))

@@ -54,6 +54,9 @@ def _quiet() -> Iterator[None]:
 def validate(
     frame: pd.DataFrame, expectations: Sequence[Expectation], examples: int
 ) -> list[Outcome]:
+    needed = [columns_needed(each) for each in expectations]
+    if None not in needed and any(needed):  # Great Expectations hashes all that it is given.
+        frame = frame[[name for name in frame if any(name in each for each in needed if each)]]
     with _quiet():
         import great_expectations as gx
         from great_expectations.data_context.types.base import ProgressBarsConfig

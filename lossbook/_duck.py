@@ -1,19 +1,45 @@
 """DuckDB connections, and quoting for the few places where a name must be spelt in SQL."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import duckdb
 
+# By memory limit.
+_idle: dict[str | None, list[duckdb.DuckDBPyConnection]] = defaultdict(list)
 
-def connect(spill: Path | None = None, memory_gb: float = 1.5) -> duckdb.DuckDBPyConnection:
-    """An in-memory database that never downloads an extension."""
+
+@contextmanager
+def connect(
+    spill: Path | None = None, memory_gb: float = 1.5
+) -> Iterator[duckdb.DuckDBPyConnection]:
+    """A connection with an in-memory database to itself, which never downloads an extension.
+
+    Starting a database takes longer than most queries, so it is used again: create only TEMP
+    objects, which end with the connection.
+    """
+    limit = f"{memory_gb}GB" if spill else None
+    database = _database(str(spill or ""), limit)
+    with database.cursor() as connection:
+        yield connection
+    _idle[limit].append(database)
+
+
+def _database(spill: str, limit: str | None) -> duckdb.DuckDBPyConnection:
+    # One that has spilled cannot change its folder, and is dropped.
+    with suppress(IndexError, duckdb.Error):
+        database = _idle[limit].pop()
+        database.execute(f"SET temp_directory = {literal(spill)}")
+        return database
     return duckdb.connect(
         config={
             "autoinstall_known_extensions": False,
             "enable_external_file_cache": False,
             "python_enable_replacements": False,
-            "temp_directory": str(spill or ""),
-            **({"memory_limit": f"{memory_gb}GB"} if spill else {}),
+            "temp_directory": spill,
+            **({"memory_limit": limit} if limit else {}),
         }
     )
 

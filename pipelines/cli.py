@@ -1,5 +1,7 @@
 """The `lossbook` command. Each module of `_commands` is a subcommand."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -42,6 +44,10 @@ def _application() -> typer.Typer:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command and exit. With LOSSBOOK_DEBUG set, an error shows its traceback."""
+    # Dagster and Great Expectations make a million lasting objects, not worth searching
+    # often, or at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         _application()(arguments, prog_name="lossbook")
     except Exception as error:

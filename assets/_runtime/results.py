@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from lossbook.errors import Skipped
 from lossbook.sql import query_text, tables_named
 from lossbook.store import Store, month_key
 
+_MANY_ROWS = 5000
 _SUMMARY_ORDER = (
     "as_of",
     "synthetic",
@@ -59,6 +61,7 @@ class Results:
         self._cut = cut or {}
         self._default_case = BASE_CASE
         self._views: dict[str, str] = {}
+        self._open = ExitStack()
 
     @classmethod
     def published(cls, store: Store, manifest: Manifest) -> "Results":
@@ -91,8 +94,22 @@ class Results:
     def frame(
         self, table: str, columns: Iterable[str] | None = None, case: str | None = None
     ) -> pd.DataFrame:
-        chosen = "*" if columns is None else ", ".join(map(identifier, columns))
-        return self.connection.execute(f"SELECT {chosen} FROM {self.scan(table, case)}").df()
+        stored, scan = self.stored(table, case), self.scan(table, case)
+        names = list(stored.columns if columns is None else columns)
+
+        def select(chosen: list[str]) -> str:
+            return f"SELECT {', '.join(map(identifier, chosen))} FROM {scan}"
+
+        words = [name for name in names if stored.columns.get(name) == "VARCHAR"]
+        if stored.rows < _MANY_ROWS or not words or len(set(names)) < len(names):
+            return self.connection.execute(select(names)).df()
+        # By way of Arrow, text is not made into Python objects first.
+        text = self.connection.sql(select(words)).to_arrow_table()
+        filled = [name for name in words if text[name].null_count < len(text)]
+        parts = [text.select(filled).to_pandas()]
+        if others := [name for name in names if name not in filled]:
+            parts.append(self.connection.execute(select(others)).df())
+        return pd.concat(parts, axis=1)[names]
 
     def sql(self, name: str, /, **given: Any) -> pd.DataFrame:
         text = query_text(name)
@@ -108,11 +125,11 @@ class Results:
 
     @cached_property
     def connection(self) -> duckdb.DuckDBPyConnection:
-        return connect(self._spill, self._memory_gb)
+        return self._open.enter_context(connect(self._spill, self._memory_gb))
 
     def close(self) -> None:
-        if "connection" in vars(self):
-            vars(self).pop("connection").close()
+        vars(self).pop("connection", None)
+        self._open.close()
         self._views.clear()
 
     @property
@@ -169,8 +186,9 @@ class Results:
     def _view(self, table: str) -> None:
         scan = self.scan(table)
         if self._views.get(table) != scan:
-            self.connection.unregister(table)  # A frame of that name would hide the view.
-            self.connection.execute(f"CREATE OR REPLACE VIEW {identifier(table)} AS FROM {scan}")
+            self.connection.unregister(table)  # A frame may have taken the name.
+            name = identifier(table)
+            self.connection.execute(f"CREATE OR REPLACE TEMP VIEW {name} AS FROM {scan}")
             self._views[table] = scan
 
     def _prepare(self, text: str, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -64,8 +64,9 @@ def _by_category(samples: tuple[pd.Series, ...]) -> tuple[list[str], list[np.nda
     known = sizes.index[:_MOST_CATEGORIES]
     codes = []
     for text in texts:
-        found = known.get_indexer(text)
-        codes.append(np.where(text.isna(), len(known) + 1, np.where(found < 0, len(known), found)))
+        each, distinct = text.factorize()  # A missing value is -1, and so takes the last code.
+        found = known.get_indexer(distinct)
+        codes.append(np.append(np.where(found < 0, len(known), found), len(known) + 1)[each])
     return [*known, "(other)", "(missing)"], codes
 
 

@@ -9,7 +9,8 @@ SELECT
 FROM loan_months AS m
 JOIN loan_bands AS b ON b.loan_id = m.loan_id
 WHERE m.at_risk
-    AND m.month IN (SELECT month FROM calibration_months)
+    -- As a bare IN, this leads DuckDB to take the panel for the smaller side of the join.
+    AND coalesce(m.month IN (SELECT month FROM calibration_months), false)
     AND NOT (m.late_entry AND m.months_on_tape <= $skip_months)
 GROUP BY b.curve, m.age
 ORDER BY b.curve, m.age

@@ -1,5 +1,12 @@
 -- The panel: each loan-month with its state, whether it was at risk, and its event.
-WITH stepped AS (
+-- Codes are enums until the end, as narrow rows sort faster.
+WITH coded AS NOT MATERIALIZED (
+    SELECT * REPLACE (
+        status::ENUM('active', 'default', 'vt', 'settled', 'written_off', 'removed') AS status
+    )
+    FROM performance
+),
+stepped AS (
     SELECT
         loan_id,
         month,
@@ -16,7 +23,7 @@ WITH stepped AS (
             AS opening_arrears,
         lag(behaviour_score) OVER in_order AS opening_behaviour_score,
         first_value(month) OVER in_order AS first_month
-    FROM performance
+    FROM coded
     WINDOW in_order AS (PARTITION BY loan_id ORDER BY month)
 ),
 placed AS (
@@ -61,33 +68,45 @@ judged AS (
             ELSE closing_status
         END AS event
     FROM placed
+),
+sorted AS (
+    SELECT
+        j.loan_id,
+        j.month,
+        j.age,
+        j.balance,
+        j.status,
+        j.arrears,
+        j.days_past_due,
+        j.payment,
+        j.behaviour_score,
+        j.opening_balance,
+        j.opening_status,
+        j.opening_arrears,
+        j.opening_behaviour_score,
+        j.opening_state::ENUM('performing', 'default', 'closed') AS opening_state,
+        j.gap,
+        date_diff('month', j.first_month, j.month)::INTEGER AS months_on_tape,
+        j.late_entry,
+        j.state::ENUM('performing', 'default', 'closed') AS state,
+        coalesce(j.opening_state = 'performing' AND j.gap = 0, false)
+            OR (j.previous_month IS NULL AND NOT j.late_entry) AS at_risk,
+        j.event::ENUM(
+            'default', 'redefault', 'cure', 'vt', 'settled', 'matured', 'removed', 'written_off'
+        ) AS event,
+        CASE WHEN j.event IS NOT NULL
+            THEN coalesce(x.exposure, nullif(j.balance, 0), j.opening_balance)
+        END AS exposure,
+        CASE WHEN j.event IS NOT NULL THEN x.lag END AS lag
+    FROM judged AS j
+    LEFT JOIN event_exposures AS x ON x.loan_id = j.loan_id AND x.month = j.month
+    ORDER BY j.loan_id, j.month
 )
-SELECT
-    j.loan_id,
-    j.month,
-    j.age,
-    j.balance,
-    j.status,
-    j.arrears,
-    j.days_past_due,
-    j.payment,
-    j.behaviour_score,
-    j.opening_balance,
-    j.opening_status,
-    j.opening_arrears,
-    j.opening_behaviour_score,
-    j.opening_state,
-    j.gap,
-    date_diff('month', j.first_month, j.month)::INTEGER AS months_on_tape,
-    j.late_entry,
-    j.state,
-    coalesce(j.opening_state = 'performing' AND j.gap = 0, false)
-        OR (j.previous_month IS NULL AND NOT j.late_entry) AS at_risk,
-    j.event,
-    CASE WHEN j.event IS NOT NULL
-        THEN coalesce(x.exposure, nullif(j.balance, 0), j.opening_balance)
-    END AS exposure,
-    CASE WHEN j.event IS NOT NULL THEN x.lag END AS lag
-FROM judged AS j
-LEFT JOIN event_exposures AS x ON x.loan_id = j.loan_id AND x.month = j.month
-ORDER BY j.loan_id, j.month
+SELECT * REPLACE (
+    status::VARCHAR AS status,
+    opening_status::VARCHAR AS opening_status,
+    opening_state::VARCHAR AS opening_state,
+    state::VARCHAR AS state,
+    event::VARCHAR AS event
+)
+FROM sorted

@@ -6,6 +6,7 @@ SELECT
     count(*) FILTER (m.event = 'default') AS defaults
 FROM loan_months AS m
 JOIN cells AS c ON c.loan_id = m.loan_id
-WHERE m.at_risk AND m.month IN (SELECT month FROM calibration_months)
+-- Not a bare IN, for the reason in event_counts.sql.
+WHERE m.at_risk AND coalesce(m.month IN (SELECT month FROM calibration_months), false)
 GROUP BY c.cell, year(m.month)
 ORDER BY c.cell, year
