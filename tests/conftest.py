@@ -11,6 +11,11 @@ SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 DEMO_LOANS = 6000
 
 
+def pytest_collection_modifyitems(items):
+    """Long tests start first, so that no worker is left to finish one alone."""
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of outside test data, which is not part of the project."""

@@ -58,6 +58,7 @@ def install(wheel, folder):
     return os.environ | {"PATH": f"{folder / 'bin'}{os.pathsep}{os.environ['PATH']}"}
 
 
+@pytest.mark.long
 @pytest.mark.skipif(os.name != "posix", reason="the manual's commands are for a POSIX shell")
 def test_the_wheel_runs_the_demo_and_the_manual(tmp_path):
     environment, home = install(build_wheel(tmp_path), tmp_path / "env"), tmp_path / "home"
