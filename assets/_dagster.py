@@ -84,7 +84,9 @@ def stage_assets(
         except LossbookError as error:
             raise dg.Failure(str(error), allow_retries=isinstance(error, CannotWrite)) from error
         if not record.failure:
-            facts = {"recomputed": ran, "seconds": round(time.perf_counter() - started, 3)}
+            ahead = None if ran else run.seconds_ahead(stage, parts.get(CASE))
+            seconds = ahead or time.perf_counter() - started
+            facts = {"recomputed": ran or ahead is not None, "seconds": round(seconds, 3)}
             yield from _materialisations(context, run, stage, record, facts)
         yield from _check_results(context, record)
         if record.failure:
@@ -98,11 +100,10 @@ def _materialisations(
 ) -> Iterator[dg.MaterializeResult]:
     for table in stage.tables:
         if dg.AssetKey(table) in context.selected_asset_keys:
-            yield dg.MaterializeResult(
-                asset_key=table,
-                metadata=table_metadata(run.store, record, table) | facts,
-                data_version=dg.DataVersion(record.version_of(table)),
-            )
+            # Given with the result, it would be stored in a second event too.
+            context.add_asset_metadata(table_metadata(run.store, record, table) | facts, table)
+            version = dg.DataVersion(record.version_of(table))
+            yield dg.MaterializeResult(asset_key=table, data_version=version)
 
 
 def _check_results(

@@ -1,5 +1,6 @@
 """Backtests: out of time, of the published forecasts, and of drift."""
 
+import datetime as dt
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -20,6 +21,10 @@ _OUTCOME_READS = ("loans", "loan_months", "events", "cashflows", "book_months")
 _SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt")
 _POOL_LIGHTS = ("defaults", "vts", "credit_loss", "vt_loss")
 _NO_LOSS = "The tape does not show what was recovered, so the loss cannot be measured."
+
+
+def earlier_month(month: dt.date, months: int) -> dt.date:
+    return (pd.Timestamp(month) - pd.DateOffset(months=months)).date()
 
 
 @contextmanager
@@ -62,13 +67,13 @@ def out_of_time(step: Step) -> None:
     months = step.config.backtest.months
     if not months:
         step.skip("The out-of-time test is off: [backtest] months is 0.")
-    then = pd.Timestamp(step.month) - pd.DateOffset(months=months)
-    if (first := step.frame("book_months", ["month"])["month"].min()) >= then:
+    then = earlier_month(step.month, months)
+    if (first := step.frame("book_months", ["month"])["month"].min().date()) >= then:
         step.skip(
             f"The out-of-time test recalibrates as of {then:%Y-%m}, and needs two months of data "
             f"by then. The tape starts in {first:%Y-%m}. [backtest] months sets a shorter test."
         )
-    earlier, found = step.hindsight(then.date()), Findings()
+    earlier, found = step.hindsight(then), Findings()
     _test_pool(step, earlier, found)
     for name in ("lgd", "cure", "lgvt", "transitions", "subgroups", "collections"):
         with _or_not_run(found, earlier, name):

@@ -2,7 +2,8 @@
 
 python benchmarks/scale.py [--times 1 10] [--format csv] [--pool FOLDER]
 
-The unit of time is the plain numba loop on the reference pool, measured in the same run.
+The unit of time is the plain numba loop on the reference pool. A shared machine's speed drifts, so
+each run is set against the mean of the loops just before and after it.
 """
 
 import argparse
@@ -11,9 +12,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import dagster as dg
 import psutil
 from plain_loop import REFERENCE_POOL, plain_loop, reference_pool
 
@@ -33,22 +37,31 @@ class Measured:
     loan_months: int
 
 
+def stage_ends(out: Path, since: float) -> list[tuple[float, str]]:
+    """When the run moved on from each stage, whichever process had done the work."""
+    with dg.DagsterInstance.from_config(str(out / "dagster")) as instance:
+        steps = (s for run in instance.get_runs() for s in instance.get_run_step_stats(run.run_id))
+        return sorted((step.end_time, step.step_key) for step in steps if step.end_time > since)
+
+
 def run(tape: Path, out: Path, month: str) -> Measured:
     """A stage runs from the end of the one before, so it includes Dagster's own work."""
     started, samples = time.time(), []
     command = [sys.executable, "-m", "lossbook", "run", tape, "--out", out]
     process = psutil.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
-        samples.append((time.time(), process.memory_info().rss))
-        time.sleep(0.02)
+        with suppress(psutil.NoSuchProcess):
+            family = [process, *process.children()]
+            samples.append((time.time(), sum(each.memory_info().rss for each in family)))
+        time.sleep(0.1)
     seconds = time.time() - started
     if process.returncode:
         raise SystemExit("The run failed.")
-    ends = sorted((p.stat().st_mtime, p.stem) for p in (out / "store/work" / month).iterdir())
     stages, since = {}, started
-    for end, stage in [*ends, (started + seconds, "publishing")]:
-        during = [rss for at, rss in samples if since <= at <= end + 0.02]
-        stages[stage], since = (end - since, max(during, default=0)), end
+    for end, stage in stage_ends(out, started):
+        during = [rss for at, rss in samples if since - 0.1 <= at <= end + 0.1]
+        took, peak = stages.get(stage, (0.0, 0))  # Stress cases add up.
+        stages[stage], since = (took + end - since, max([peak, *during])), end
     report = out / "reports" / month
     records = json.loads((report / "manifest.json").read_text())["records"]
     return Measured(
@@ -60,18 +73,15 @@ def run(tape: Path, out: Path, month: str) -> Measured:
     )
 
 
-def measure(
-    loans: int, format: str, folder: Path, add_a_month: bool = False
-) -> dict[str, Measured]:
+def months(loans: int, format: str, folder: Path) -> Iterator[tuple[Path, Path, str]]:
+    """A tape and its output folder, and then the same with one more month delivered."""
     tape, out = folder / "tape", folder / "out"
     write_book(generate_parts(loans), tape, format=format, monthly=True)
     newest = tape / "performance" / f"{NEXT_MONTH}.{format}"
     held_back = newest.rename(folder / newest.name)
-    first = run(tape, out, FIRST_MONTH)
-    if not add_a_month:
-        return {"first run": first}
+    yield tape, out, FIRST_MONTH
     held_back.rename(newest)
-    return {"first run": first, "next month": run(tape, out, NEXT_MONTH)}
+    yield tape, out, NEXT_MONTH
 
 
 def main() -> None:
@@ -80,22 +90,25 @@ def main() -> None:
     parser.add_argument("--format", choices=("csv", "parquet"), default="csv")
     parser.add_argument("--pool", type=Path, default=REFERENCE_POOL)
     options = parser.parse_args()
-    unit = plain_loop(*reference_pool(options.pool)).seconds
-    runs = {}
+    pool, runs, units = reference_pool(options.pool), {}, {}
     with tempfile.TemporaryDirectory() as folder:
         # Kernels are compiled once for an installation, not once a month.
-        measure(500, options.format, Path(folder))
+        run(*next(months(500, options.format, Path(folder))))
     for times in options.times:
+        names = ["first run", "next month"] if times == 1 else ["first run"]
         with tempfile.TemporaryDirectory() as folder:
-            found = measure(times * LOANS, options.format, Path(folder), add_a_month=times == 1)
-        runs |= {f"{times}×, {name}": measured for name, measured in found.items()}
+            book, loops = months(times * LOANS, options.format, Path(folder)), []
+            for name, month in zip(names, book, strict=False):
+                loops = loops[-1:] or [plain_loop(*pool).seconds]
+                runs[f"{times}×, {name}"] = run(*month)
+                loops.append(plain_loop(*pool).seconds)
+                units[f"{times}×, {name}"] = sum(loops) / 2
 
-    print(f"The plain loop took {unit:.1f} s.\n")
-    print("| run | live loans | loan-months | seconds | ÷ plain loop | peak GB |")
-    print("|---|--:|--:|--:|--:|--:|")
+    print("| run | live loans | loan-months | seconds | plain loop | ratio | peak GB |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     for name, m in runs.items():
-        figures = f"{m.seconds:.1f} | {m.seconds / unit:.2f} | {m.peak / GB:.2f}"
-        print(f"| {name} | {m.live_loans:,} | {m.loan_months:,} | {figures} |")
+        figures = f"{m.seconds:.1f} | {units[name]:.1f} | {m.seconds / units[name]:.2f}"
+        print(f"| {name} | {m.live_loans:,} | {m.loan_months:,} | {figures} | {m.peak / GB:.2f} |")
     print(f"\n| stage: seconds (peak GB) | {' | '.join(runs)} |\n|---|{'--:|' * len(runs)}")
     for stage in next(iter(runs.values())).stages:
         cells = (f"{m.stages[stage][0]:.1f} ({m.stages[stage][1] / GB:.1f})" for m in runs.values())

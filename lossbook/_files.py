@@ -5,17 +5,29 @@ import hashlib
 import json
 import os
 import sys
+import time
 import uuid
 from pathlib import Path
 from typing import Any
 
 _AT_FDCWD = -100
 _EXCHANGE = 2  # RENAME_EXCHANGE on Linux, RENAME_SWAP on macOS
+_digests: dict[tuple[object, ...], str] = {}
 
 
 def file_digest(path: Path) -> str:
+    """The file's SHA-256, remembered for as long as the file is untouched."""
+    stat = path.stat()
+    key = (str(path), stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    if key in _digests:
+        return _digests[key]
+    # A file written just now could be written again within one tick of the file clock.
+    settled = time.time() - stat.st_ctime > 2
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        found = hashlib.file_digest(file, "sha256").hexdigest()
+    if settled:
+        _digests[key] = found
+    return found
 
 
 def value_digest(value: Any) -> str:

@@ -2,14 +2,15 @@
 
 import datetime as dt
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from lossbook.assets._runtime import Results, Stage
+from lossbook.assets._runtime.assistant import assisting
 from lossbook.assets._runtime.graph import pipeline
 from lossbook.config import Config, on_scheduler
 from lossbook.errors import InputError
@@ -27,6 +28,7 @@ class _Display:
     """A bar in a terminal, and a line for each slow stage in a log."""
 
     def __init__(self, progress: Progress) -> None:
+        self.after: dict[str, Callable[[], None]] = {}
         self._progress = progress
         self._task = progress.add_task("Reading the tape", total=None)
 
@@ -48,6 +50,8 @@ class _Display:
         seconds = time.perf_counter() - started
         if seconds >= _SLOW_SECONDS and not self._progress.console.is_terminal:
             self.tell(f"  {name}: {seconds:.1f} s")
+        if stage.name in self.after:
+            self.after[stage.name]()
 
 
 def run_month(project: Project, month: dt.date | None, scheduler: str | None = None) -> Path:
@@ -95,7 +99,10 @@ def _run(project: Project, config: Config, month: dt.date | None, display: _Disp
     display.begin(sum(len(config.cases) if s.by_case else 1 for s in pipeline().stages))
     with store.lock(key, lambda: display.tell(f"Waiting for another run of {key} to finish")):
         project.remember((first, last))
-        _execute(project, config, key, display)
+        with ExitStack() as stack:
+            assistant = assisting(store, month, config)
+            display.after["typed_tape"] = lambda: stack.enter_context(assistant)
+            _execute(project, config, key, display)
     return month
 
 

@@ -8,10 +8,15 @@ from lossbook._records import Record, StoredTable
 from lossbook.assets._runtime.graph import DATED_BY, pipeline
 from lossbook.assets._runtime.history import History
 from lossbook.assets._runtime.results import Results
-from lossbook.assets._runtime.run import CannotWrite, Run
+from lossbook.assets._runtime.run import Run
 from lossbook.assets._runtime.stage import Stage
-from lossbook.errors import LossbookError
+from lossbook.errors import LossbookError, StoreError
 from lossbook.store import Store, month_key
+
+
+def kept_folder(present: Run, month: dt.date) -> Path:
+    """Kept, so that a rerun calibrates the earlier month again only if it must."""
+    return present.store.cache / "hindsight" / present.key / f"as-of-{month_key(month)}"
 
 
 class Hindsight(Results):
@@ -44,7 +49,7 @@ class Hindsight(Results):
             self._asked.add(table)
             try:
                 self._run.make([table])
-            except CannotWrite:
+            except StoreError:
                 raise
             except LossbookError as error:
                 # What could not have been run then is no reason to stop this month.

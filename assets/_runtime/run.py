@@ -2,15 +2,17 @@
 
 import datetime as dt
 import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import duckdb
+from filelock import BaseFileLock, FileLock, Timeout
 from threadpoolctl import threadpool_limits
 
-from lossbook._files import file_digest, value_digest
+from lossbook._files import file_digest, value_digest, write_atomically
 from lossbook._records import Basis, CheckResult, Figure, Record, record_key
 from lossbook.assets._runtime.basis import code_version, settings_value
 from lossbook.assets._runtime.graph import pipeline
@@ -145,23 +147,30 @@ class Run:
         """
         if case is not None and case not in self.config.cases:
             raise ConfigError(f"The config has no stress case called {case}.")
-        with self._writing(), self.store.lock(self.key):
-            self._records.clear()  # Another process may have written since.
-            self._require_parents(stage, case, set())
-            record = self.record(stage, case)
-            ran = (
-                record is None
-                or stage.volatile
-                or self.out_of_date(stage, case) is not None
-                or any(map(self.store.damage, record.objects))
-            )
-            if ran or record is None:
-                record = self._execute(stage, case)
-                self.store.save_record(self.key, record)
-                self._records[record.key] = record
+        with self._writing(), self.store.lock(self.key), self._claim(stage, case):
+            record, ran = self._bring_up_to_date(stage, case)
             if stage.publishes and self.store.parent is None:
                 publish(self, record)
         return record, ran
+
+    def try_ahead(self, stage: Stage, case: str | None) -> bool:
+        """For the assistant of the month's lock holder. False if the stage must wait."""
+        try:
+            with self._claim(stage, case).acquire(blocking=False):
+                started = time.perf_counter()
+                if self._bring_up_to_date(stage, case)[1]:
+                    seconds = str(time.perf_counter() - started)
+                    write_atomically(self._note_of(stage, case, "ahead"), seconds.encode())
+        except (Timeout, OutOfDate):
+            return False
+        return True
+
+    def seconds_ahead(self, stage: Stage, case: str | None) -> float | None:
+        """How long the stage took, if the assistant has run it since this was last asked."""
+        note = self._note_of(stage, case, "ahead")
+        seconds = float(note.read_text()) if note.exists() else None
+        note.unlink(missing_ok=True)
+        return seconds
 
     def make(self, tables: Iterable[str]) -> Results:
         """Run what these tables need, without Dagster."""
@@ -173,6 +182,40 @@ class Run:
                     if record.failure:
                         raise QualityError(record.failure)
         return self.results()
+
+    def _note_of(self, stage: Stage, case: str | None, kind: str) -> Path:
+        return self.store.inner / "locks" / self.key / f"{record_key(stage.name, case)}.{kind}"
+
+    def _claim(self, stage: Stage, case: str | None) -> BaseFileLock:
+        return FileLock(self._note_of(stage, case, "lock"))
+
+    def _bring_up_to_date(self, stage: Stage, case: str | None) -> tuple[Record, bool]:
+        self._records.clear()  # Another process may have written since.
+        self._require_parents(stage, case, set())
+        record = self.record(stage, case)
+        if (
+            record is not None
+            and not stage.volatile
+            and self.out_of_date(stage, case) is None
+            and not any(map(self.store.damage, record.objects))
+        ):
+            return record, False
+        self._require_sound_inputs(stage, case)
+        record = self._execute(stage, case)
+        self.store.save_record(self.key, record)
+        self._records[record.key] = record
+        return record, True
+
+    def _require_sound_inputs(self, stage: Stage, case: str | None) -> None:
+        """Results made from an altered file would pass for current once it was mended."""
+        for table, maker, partition in self.parents(stage, case):
+            record = self.record(maker, partition)
+            stored = record.tables.get(table) if record else None
+            if stored and (damage := self.store.damage(f"{stored.sha256}.parquet")):
+                raise OutOfDate(
+                    f"Refused: the file of {record_key(table, partition)} for {self.key} is "
+                    f"{damage}. Materialise it again, or use `lossbook run`."
+                )
 
     def _require_parents(self, stage: Stage, case: str | None, seen: set[str]) -> None:
         """The gate in storage: it holds however a stage is started, and in any later run."""

@@ -24,7 +24,8 @@ from lossbook.sql import query_label, query_text, tables_named
 if TYPE_CHECKING:
     from lossbook.assets._runtime.run import Run
 
-_COPY_OPTIONS = "(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1)"
+_COPY_OPTIONS = """(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1,
+    DICTIONARY_SIZE_LIMIT 12000, WRITE_BLOOM_FILTER false)"""
 
 
 class _Declared:
@@ -79,13 +80,12 @@ class Step(Results):
         return self.run.history()
 
     def hindsight(self, month: dt.date) -> Results:
-        from lossbook.assets._runtime.hindsight import Hindsight
+        from lossbook.assets._runtime.hindsight import Hindsight, kept_folder
 
         if month not in self._hindsights:
-            # Kept, so that a rerun calibrates the earlier month again only if it must. A replay
-            # has to compute everything afresh.
-            kept = self.cache / "hindsight" / self.run.key
-            folder = (self.scratch if self.store.parent else kept) / f"as-of-{month:%Y-%m}"
+            folder = kept_folder(self.run, month)
+            if self.store.parent:  # A replay has to compute everything afresh.
+                folder = self.scratch / folder.name
             self._hindsights[month] = Hindsight(self.run, self._stage, month, folder)
             self._read.update(f"{table}.*" for table in self._stage.hindsight)
         return self._hindsights[month]

@@ -35,6 +35,8 @@ class OperationSettings(Section):
     """A folder with your own dagster.yaml, for Postgres say. Unset, `dagster` in the output."""
     memory_gb: float = Field(1.5, ge=0.25)
     """The memory DuckDB may use before it spills to disk."""
+    second_process: bool = True
+    """`run` and `demo` share a large book's stages with a second process. Off uses less memory."""
 
     @field_validator("timezone")
     @classmethod

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lossbook._duck import connect, identifier, parquet_scan
-from lossbook._files import value_digest
+from lossbook._files import file_digest, value_digest
 from lossbook.errors import InputError
 from lossbook.tape import _limits
 from lossbook.tape._delimited import store_delimited
@@ -26,7 +26,6 @@ from lossbook.tape._workbook import sheet_names, store_sheet
 
 _FORMAT = 1  # raise this when a file would be stored differently
 _UNUSED_SECONDS = 100 * 86_400
-_digests: dict[tuple[object, ...], str] = {}
 
 
 @dataclass(frozen=True)
@@ -39,21 +38,10 @@ class Sheet:
 
 
 def digest(path: Path) -> str:
-    """The file's SHA-256, remembered for as long as the file is untouched."""
     try:
-        stat = path.stat()
-        key = (str(path), stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
-        if key in _digests:
-            return _digests[key]
-        # A file written just now could be written again within one tick of the file clock.
-        settled = time.time() - stat.st_ctime > 2
-        with path.open("rb") as file:
-            found = hashlib.file_digest(file, "sha256").hexdigest()
+        return file_digest(path)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    if settled:
-        _digests[key] = found
-    return found
 
 
 def _form(path: Path, name: str) -> str:

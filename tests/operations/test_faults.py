@@ -1,3 +1,4 @@
+import datetime as dt
 import errno
 import hashlib
 import json
@@ -10,13 +11,16 @@ from contextlib import suppress
 from pathlib import Path
 
 import duckdb
+import pandas as pd
 import pytest
 from filelock import FileLock, Timeout
 from small_book import change_a_balance, edit, files_in, lossbook
 
 from lossbook import _files
 from lossbook.assets._runtime.graph import pipeline
+from lossbook.assets._runtime.run import Run
 from lossbook.audit._verify import verify_store
+from lossbook.config import load_config
 from lossbook.errors import LossbookError, StoreError
 from lossbook.store import Store
 
@@ -130,6 +134,17 @@ def test_a_file_that_changes_after_it_was_hashed_stops_the_run(book, monkeypatch
     assert files_in(book.out / "reports" / "2025-11") == old
     balance = json.loads(old["summary.json"])["balance"]
     assert book.publish().summary["balance"] == pytest.approx(balance + 2, abs=0.001)
+
+
+def test_nothing_is_made_from_an_altered_file(book):
+    edit(book.config, "scenarios = 200", "scenarios = 300")
+    run = Run(Store(book.out), dt.date(2025, 11, 1), load_config(book.config))
+    path = run.store.object(f"{run.results().stored('pool').sha256}.parquet")
+    pool = pd.read_parquet(path)
+    pool.assign(balance=pool["balance"] * 2).to_parquet(path)
+    with pytest.raises(StoreError, match="the file of pool for 2025-11 is altered"):
+        run.materialise(pipeline().maker("simulation_losses"), "base")
+    assert book.publish().summary["balance"] == pytest.approx(float(pool["balance"].sum()))
 
 
 def test_a_moved_folder_works_wherever_it_is(book, cli):
