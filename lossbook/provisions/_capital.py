@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import interpolate, special
 
 from lossbook.emv._links import CLOGLOG, NODES, PROBIT, WEIGHTS, Floats
 from lossbook.errors import InputError
@@ -91,9 +91,9 @@ def aggregate(portfolios: Sequence[Portfolio], correlation: Floats, level: float
     across = np.random.default_rng(0).standard_normal((draws, len(portfolios)))
     shocks = np.outer(along, direction) + across @ (vectors * np.sqrt(values.clip(0))).T
     grid = np.linspace(-6, 6, 241)
-    losses = np.column_stack(
-        [np.interp(shocks[:, k], grid, part.loss(grid)) for k, part in enumerate(portfolios)]
-    )
+    # Straight lines between grid points would overstate a convex loss.
+    laws = [interpolate.CubicSpline(grid, part.loss(grid)) for part in portfolios]
+    losses = np.column_stack([law(shocks[:, k].clip(-6, 6)) for k, law in enumerate(laws)])
     order = np.argsort(-losses.sum(axis=1), kind="stable")
     losses, weight = losses[order], weight[order]
     beyond = (np.cumsum(weight) - weight / 2) / (1 - level)

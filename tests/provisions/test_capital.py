@@ -42,7 +42,8 @@ def test_portfolios_that_move_as_one_do_not_diversify():
         p.severity * (quantile(p.pd, p.sigma**2 / (1 + p.sigma**2), 0.999) - p.pd) for p in parts
     ]
     np.testing.assert_allclose(table["standalone"], np.ravel(alone), rtol=1e-9)
-    np.testing.assert_allclose(table["contribution"], table["standalone"], rtol=2e-3)
+    np.testing.assert_allclose(table["contribution"], table["standalone"], rtol=5e-4)
+    assert table["contribution"].sum() == pytest.approx(np.sum(alone), rel=1e-7)
     np.testing.assert_allclose(table["normal_contribution"], table["normal_standalone"])
 
 
