@@ -1,9 +1,10 @@
 """The whole monthly run on a large synthetic book, with time and peak memory by stage.
 
-python benchmarks/scale.py [--times 1 10] [--format csv] [--pool FOLDER]
+python benchmarks/scale.py [--times 1 10] [--rounds 3] [--format csv] [--pool FOLDER]
 
 The unit of time is the plain numba loop on the reference pool. A shared machine's speed drifts, so
-each run is set against the mean of the loops just before and after it.
+each run is set against the mean of the loops just before and after it, and the smallest book's
+first run and next month take turns for several rounds.
 """
 
 import argparse
@@ -12,10 +13,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 import dagster as dg
 import psutil
@@ -73,46 +76,62 @@ def run(tape: Path, out: Path, month: str) -> Measured:
     )
 
 
-def months(loans: int, format: str, folder: Path) -> Iterator[tuple[Path, Path, str]]:
-    """A tape and its output folder, and then the same with one more month delivered."""
-    tape, out = folder / "tape", folder / "out"
+def months(
+    loans: int, format: str, folder: Path, rounds: int = 1
+) -> Iterator[tuple[Path, Path, str]]:
+    """A tape and an empty output folder, and then the same with one more month delivered."""
+    tape = folder / "tape"
     write_book(generate_parts(loans), tape, format=format, monthly=True)
     newest = tape / "performance" / f"{NEXT_MONTH}.{format}"
-    held_back = newest.rename(folder / newest.name)
-    yield tape, out, FIRST_MONTH
-    held_back.rename(newest)
-    yield tape, out, NEXT_MONTH
+    for turn in range(rounds):
+        held_back = newest.rename(folder / newest.name)
+        yield tape, folder / f"out-{turn}", FIRST_MONTH
+        held_back.rename(newest)
+        yield tape, folder / f"out-{turn}", NEXT_MONTH
+
+
+def show(runs: dict[str, list[Measured]], units: dict[str, list[float]]) -> None:
+    print("| run | live loans | loan-months | seconds | plain loop | ratio | peak GB |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for name, rounds in runs.items():
+        cells = [
+            f"{rounds[0].live_loans:,} | {rounds[0].loan_months:,}",
+            ", ".join(f"{m.seconds:.0f}" for m in rounds),
+            ", ".join(f"{unit:.1f}" for unit in units[name]),
+            f"{median(m.seconds / u for m, u in zip(rounds, units[name], strict=True)):.2f}",
+            f"{max(m.peak for m in rounds) / GB:.2f}",
+        ]
+        print(f"| {name} | {' | '.join(cells)} |")
+    print(f"\n| stage: seconds (peak GB) | {' | '.join(runs)} |\n|---|{'--:|' * len(runs)}")
+    for stage in next(iter(runs.values()))[0].stages:
+        cells = []
+        for rounds in runs.values():
+            seconds, peaks = zip(*(m.stages[stage] for m in rounds), strict=True)
+            cells.append(f"{median(seconds):.1f} ({max(peaks) / GB:.1f})")
+        print(f"| {stage} | {' | '.join(cells)} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--times", type=int, nargs="+", default=[1, 10], help="sizes of the book")
+    parser.add_argument("--rounds", type=int, default=3, help="repeats at size 1")
     parser.add_argument("--format", choices=("csv", "parquet"), default="csv")
     parser.add_argument("--pool", type=Path, default=REFERENCE_POOL)
     options = parser.parse_args()
-    pool, runs, units = reference_pool(options.pool), {}, {}
+    pool, runs, units = reference_pool(options.pool), defaultdict(list), defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         # Kernels are compiled once for an installation, not once a month.
         run(*next(months(500, options.format, Path(folder))))
     for times in options.times:
-        names = ["first run", "next month"] if times == 1 else ["first run"]
+        names = ["first run", "next month"] * options.rounds if times == 1 else ["first run"]
         with tempfile.TemporaryDirectory() as folder:
-            book, loops = months(times * LOANS, options.format, Path(folder)), []
+            book, loops = months(times * LOANS, options.format, Path(folder), len(names)), []
             for name, month in zip(names, book, strict=False):
                 loops = loops[-1:] or [plain_loop(*pool).seconds]
-                runs[f"{times}×, {name}"] = run(*month)
+                runs[f"{times}×, {name}"].append(run(*month))
                 loops.append(plain_loop(*pool).seconds)
-                units[f"{times}×, {name}"] = sum(loops) / 2
-
-    print("| run | live loans | loan-months | seconds | plain loop | ratio | peak GB |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    for name, m in runs.items():
-        figures = f"{m.seconds:.1f} | {units[name]:.1f} | {m.seconds / units[name]:.2f}"
-        print(f"| {name} | {m.live_loans:,} | {m.loan_months:,} | {figures} | {m.peak / GB:.2f} |")
-    print(f"\n| stage: seconds (peak GB) | {' | '.join(runs)} |\n|---|{'--:|' * len(runs)}")
-    for stage in next(iter(runs.values())).stages:
-        cells = (f"{m.stages[stage][0]:.1f} ({m.stages[stage][1] / GB:.1f})" for m in runs.values())
-        print(f"| {stage} | {' | '.join(cells)} |")
+                units[f"{times}×, {name}"].append(sum(loops) / 2)
+    show(runs, units)
 
 
 if __name__ == "__main__":
