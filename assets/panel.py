@@ -32,7 +32,7 @@ def panel(step: Step) -> None:
         redefault_months=rules.redefault_months,
     )
     step.write_sql("event_exposures")
-    step.write_sql("loan_months")
+    step.write_sql_by_loan("loan_months")
     step.write_sql("events")
     made, given = step.stored("loan_months").rows, step.stored("performance").rows
     step.check(

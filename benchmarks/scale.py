@@ -131,6 +131,8 @@ def main() -> None:
                 runs[f"{times}×, {name}"].append(run(*month))
                 loops.append(plain_loop(*pool).seconds)
                 units[f"{times}×, {name}"].append(sum(loops) / 2)
+        if times != options.times[-1]:  # In case a larger book fails.
+            show(runs, units)
     show(runs, units)
 
 

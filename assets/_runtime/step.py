@@ -4,6 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, cast
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lossbook._duck import parquet_scan
+from lossbook._duck import identifier, parquet_scan
 from lossbook._records import CheckResult, Figure, Lineage, Note, Record, StoredTable
 from lossbook._settings.simulation import StressCase
 from lossbook.assets._runtime.results import Results, frames_in
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 _COPY_OPTIONS = """(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1,
     DICTIONARY_SIZE_LIMIT 12000, WRITE_BLOOM_FILTER false)"""
+# Fixed, so that a table's bytes do not depend on the memory allowed.
+SLICE_LOAN_MONTHS = 4_000_000
 
 
 class _Declared:
@@ -118,6 +121,39 @@ class Step(Results):
         text = query_text(name)
         self._store(name, text, self._prepare(text, given), "sql", self._lineage(name, given))
 
+    def write_sql_by_loan(self, name: str, /, **given: Any) -> None:
+        """For a query that treats each loan alone, and whose rows are in order of loan.
+
+        DuckDB runs out of memory when a window, joins and a sort all have to spill at once, so a
+        long history is taken a range of loans at a time.
+        """
+        rows = self.stored("performance").rows
+        if (slices := rows // SLICE_LOAN_MONTHS) < 2:
+            self.write_sql(name, **given)
+            return
+        text, db = query_text(name), self.connection
+        parameters = self._prepare(text, given)
+        starts = db.execute(
+            f"SELECT loan_id FROM {self.scan('performance')}"
+            f" QUALIFY row_number() OVER () % {rows // slices + 1} = 0"
+        ).fetchall()
+        for table in tables_named(text):
+            if self._views.pop(table, None) is None:
+                continue
+            db.execute(
+                f"""CREATE OR REPLACE TEMP VIEW {identifier(table)} AS FROM {self.scan(table)}
+                WHERE loan_id >= getvariable('first_loan')
+                    AND (getvariable('next_loan') IS NULL OR loan_id < getvariable('next_loan'))"""
+            )
+        parts: list[str] = []
+        for first, following in pairwise(["", *sorted({loan for (loan,) in starts}), None]):
+            db.execute("SET VARIABLE first_loan = ?::VARCHAR", [first])
+            db.execute("SET VARIABLE next_loan = ?::VARCHAR", [following])
+            part = self.scratch / f"{name}-{len(parts)}.parquet"
+            self._copy(text, parameters, part)
+            parts.append(f"FROM {parquet_scan(part)}")
+        self._store(name, " UNION ALL ".join(parts), {}, "sql", self._lineage(name, given))
+
     def write(self, table: str, data: pd.DataFrame | pa.Table | duckdb.DuckDBPyRelation) -> None:
         if isinstance(data, pd.DataFrame):
             data = _to_arrow(data)
@@ -209,6 +245,11 @@ class Step(Results):
             sql_files=[query_label(name)],
         )
 
+    def _copy(self, query: str, parameters: dict[str, Any], target: Path) -> int:
+        copy = f"COPY ({query}\n) TO $_target {_COPY_OPTIONS}"
+        [(rows,)] = self.connection.execute(copy, {**parameters, "_target": str(target)}).fetchall()
+        return int(rows)
+
     def _store(
         self,
         table: str,
@@ -219,8 +260,7 @@ class Step(Results):
     ) -> None:
         description = self._stage.tables[table]
         draft = self.scratch / f"{table}.parquet"
-        copy = f"COPY ({query}\n) TO $_target {_COPY_OPTIONS}"
-        [(rows,)] = self.connection.execute(copy, {**parameters, "_target": str(draft)}).fetchall()
+        rows = self._copy(query, parameters, draft)
         described = self.connection.execute(f"DESCRIBE FROM {parquet_scan(draft)}").fetchall()
         self._record.tables[table] = StoredTable(
             sha256=self.store.add_object(draft, ".parquet")[:64],

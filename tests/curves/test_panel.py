@@ -4,6 +4,8 @@ import pytest
 from support import compute
 from tapes import write_histories
 
+from lossbook.assets._runtime import step
+
 HISTORIES = {
     "plain": "0" * 24,
     "default": "00001234W",
@@ -164,3 +166,20 @@ def test_the_sql_agrees_with_a_state_machine_on_random_histories(tmp_path):
     events = panel["event"].astype(object).where(panel["event"].notna(), None)
     assert list(zip(panel["age"], panel["at_risk"], events, strict=True)) == expected
     assert {"redefault", "cure", "vt", "removed"} <= set(events)
+
+
+@pytest.mark.parametrize("size", [8, 200])
+def test_a_panel_made_a_range_of_loans_at_a_time_is_the_same(size, tmp_path, monkeypatch):
+    histories = {
+        start + loan: history
+        for start in ("", "O'", "Ž", "0")
+        for loan, history in HISTORIES.items()
+    }
+    tape = write_histories(tmp_path, histories)
+    whole = compute(tape, "events")
+    monkeypatch.setattr(step, "SLICE_LOAN_MONTHS", size)
+    sliced = compute(tape, "events")
+    assert whole.stored("loan_months").rows >= 2 * size
+    for table in ("loan_months", "events"):
+        pd.testing.assert_frame_equal(sliced.frame(table), whole.frame(table))
+        assert sliced.stored(table).lineage == whole.stored(table).lineage
