@@ -54,12 +54,34 @@ def open_instance(store: Store, config: Config) -> Iterator["dg.DagsterInstance"
     with ExitStack() as stack:
         with store.lock("dagster"):  # Two first runs must not both create the tables.
             home = str(dagster_home(store, config))
-            instance = stack.enter_context(dg.DagsterInstance.from_config(home))
-            instance.get_runs_count()
-            instance.all_asset_keys()
-            instance.all_instigator_state()
+            try:
+                instance = stack.enter_context(dg.DagsterInstance.from_config(home))
+                instance.get_runs_count()
+                instance.all_asset_keys()
+                instance.all_instigator_state()
+            except Exception as error:
+                if config.operations.dagster_home is None:
+                    raise
+                raise ConfigError(
+                    f"Dagster cannot start with the dagster.yaml in {home}, which is "
+                    f"[operations] dagster_home. {_cause(error)}"
+                ) from error
         with kept_connections(instance.event_log_storage):
             yield instance
+
+
+def _cause(error: BaseException) -> str:
+    """The root of the error, without the schema and stack trace that Dagster adds."""
+    import dagster as dg
+
+    while inner := error.__cause__ or error.__context__:
+        error = inner
+    if isinstance(error, ModuleNotFoundError) and error.name == "dagster_postgres":
+        return f"{error}. Postgres needs lossbook's `postgres` extra."
+    texts = [str(error)]
+    if isinstance(error, dg.DagsterInvalidConfigError):
+        texts = [each.message for each in error.errors]
+    return " ".join(word for text in texts for word in text.split("Stack Trace:")[0].split())
 
 
 @contextmanager

@@ -200,3 +200,21 @@ def test_no_other_month_can_publish_while_one_does(book):
         patch.setattr(Store, "add_version", watched)
         job.execute_in_process(partition_key="2025-11")
     assert free == [False] and probe()
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ("storage:\n  sqlite:\n    base_dir:\n      env: NOT_SET_HERE\n", "NOT_SET_HERE"),
+        ("run_storage:\n  module: absent_storage\n  class: Runs\n", "absent_storage"),
+        ("storage: [\n", "line 2"),
+    ],
+)
+def test_a_dagster_home_that_cannot_start_is_named_with_the_cause(book, cli, settings, cause):
+    (book.out / "home").mkdir()
+    (book.out / "home/dagster.yaml").write_text(settings)
+    edit(book.config, "[stress", '[operations]\ndagster_home = "../home"\n[stress')
+    status, printed = cli("run", book.tape, "--out", book.out)
+    assert status and "dagster_home" in printed and cause in printed
+    assert "did not expect" not in printed and "Stack Trace" not in printed
+    assert sound(book.out)
