@@ -102,7 +102,7 @@ def page(service):
 def materialise(service, page, path, months, case=None):
     page.goto(f"{service.address}/{path}")
     page.get_by_role("button", name="Materialize").first.click()
-    dialog = page.get_by_role("dialog")
+    dialog = page.locator("[role=dialog][aria-modal=true]")  # A drop-down is a dialog too.
     dialog.get_by_role("textbox").first.fill(months)
     dialog.get_by_role("textbox").first.press("Enter")
     if case:
