@@ -125,15 +125,13 @@ def main() -> None:
     for times in options.times:
         names = ["first run", "next month"] * options.rounds if times == 1 else ["first run"]
         with tempfile.TemporaryDirectory() as folder:
-            book, loops = months(times * LOANS, options.format, Path(folder), len(names)), []
+            book, loops = months(times * LOANS, options.format, Path(folder), options.rounds), []
             for name, month in zip(names, book, strict=False):
                 loops = loops[-1:] or [plain_loop(*pool).seconds]
                 runs[f"{times}×, {name}"].append(run(*month))
                 loops.append(plain_loop(*pool).seconds)
                 units[f"{times}×, {name}"].append(sum(loops) / 2)
-        if times != options.times[-1]:  # In case a larger book fails.
-            show(runs, units)
-    show(runs, units)
+        show(runs, units)  # After each size, in case a larger book fails.
 
 
 if __name__ == "__main__":

@@ -183,8 +183,8 @@ class Results:
     def _visible(self, table: str) -> bool:
         return pipeline().knows(table)
 
-    def _view(self, table: str) -> None:
-        scan = self.scan(table)
+    def _view(self, table: str, where: str | None = None) -> None:
+        scan = self.scan(table) + (f" WHERE {where}" if where else "")
         if self._views.get(table) != scan:
             self.connection.unregister(table)  # A frame may have taken the name.
             name = identifier(table)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lossbook._duck import identifier, parquet_scan
+from lossbook._duck import parquet_scan
 from lossbook._records import CheckResult, Figure, Lineage, Note, Record, StoredTable
 from lossbook._settings.simulation import StressCase
 from lossbook.assets._runtime.results import Results, frames_in
@@ -29,6 +29,8 @@ _COPY_OPTIONS = """(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1,
     DICTIONARY_SIZE_LIMIT 12000, WRITE_BLOOM_FILTER false)"""
 # Fixed, so that a table's bytes do not depend on the memory allowed.
 SLICE_LOAN_MONTHS = 4_000_000
+_IN_SLICE = """loan_id >= getvariable('first_loan')
+    AND (getvariable('next_loan') IS NULL OR loan_id < getvariable('next_loan'))"""
 
 
 class _Declared:
@@ -137,14 +139,8 @@ class Step(Results):
             f"SELECT loan_id FROM {self.scan('performance')}"
             f" QUALIFY row_number() OVER () % {rows // slices + 1} = 0"
         ).fetchall()
-        for table in tables_named(text):
-            if self._views.pop(table, None) is None:
-                continue
-            db.execute(
-                f"""CREATE OR REPLACE TEMP VIEW {identifier(table)} AS FROM {self.scan(table)}
-                WHERE loan_id >= getvariable('first_loan')
-                    AND (getvariable('next_loan') IS NULL OR loan_id < getvariable('next_loan'))"""
-            )
+        for table in self._views.keys() & tables_named(text):
+            self._view(table, where=_IN_SLICE)
         parts: list[str] = []
         for first, following in pairwise(["", *sorted({loan for (loan,) in starts}), None]):
             db.execute("SET VARIABLE first_loan = ?::VARCHAR", [first])
