@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from lossbook._ids import rows_of
 from lossbook.assets._runtime import Results, Step
+from lossbook.core.ids import rows_of
 from lossbook.curves._bands import origination_ltv
 from lossbook.validation._lights import judge_stability
 from lossbook.validation._stability import stability

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lossbook._settings.simulation import StressCase
 from lossbook.assets._runtime import Results, Step
 from lossbook.assets.simulation_inputs import engine_inputs
 from lossbook.config import BASE_CASE
+from lossbook.simulation._settings import StressCase
 from lossbook.validation._draws import from_quantiles
 from lossbook.validation._forecast import Comparison, Forecast, compare
 

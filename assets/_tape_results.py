@@ -10,13 +10,13 @@ import duckdb
 import pandas as pd
 
 from lossbook._duck import identifier
-from lossbook._settings.tape import Expectation, QualitySettings
 from lossbook.assets._runtime import Step
 from lossbook.errors import ConfigError
 from lossbook.expectations.runner import columns_needed, validate
 from lossbook.expectations.suites import SUITE
 from lossbook.tape._expressions import parse_expression
 from lossbook.tape._rules import RULES
+from lossbook.tape._settings import Expectation, QualitySettings
 
 EXAMPLES = 5
 _FEW_LOANS = 20  # a month of fewer loans than this changes too much by chance to be judged

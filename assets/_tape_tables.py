@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from lossbook._duck import identifier
-from lossbook._settings.tape import Column, TapeSettings
 from lossbook.errors import InputError
 from lossbook.sql import query_text
 from lossbook.tape._formats import ABS_EE, Format, recognise
 from lossbook.tape._mapping import Binding, Request
 from lossbook.tape._parse import Parsed, Source, parse
 from lossbook.tape._schema import CASHFLOWS, DATED_BY, PERFORMANCE, SQL_TYPES, TABLES, Field
+from lossbook.tape._settings import Column, TapeSettings
 from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection
 

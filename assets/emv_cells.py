@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lossbook._settings.emv import EmvSettings
 from lossbook.assets._runtime import Step, stage
 from lossbook.emv._bands import band_of, edges, score_bands
+from lossbook.emv._settings import EmvSettings
 from lossbook.errors import ConfigError
 
 DIMENSIONS = ["month", "age", "vintage", "application_band", "behaviour_band"]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossbook._ids import rows_of
 from lossbook.assets._runtime import Step
 from lossbook.assets.emv_outlook import BY_SCENARIO
+from lossbook.core.ids import rows_of
 from lossbook.emv import asset_correlation
 from lossbook.emv._levels import month_number
 from lossbook.emv._links import PROBIT, Floats, Ints, Link

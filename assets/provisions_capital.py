@@ -14,7 +14,7 @@ from lossbook.provisions._capital import (
     irb_risk_weight,
     log_log_normal_quantile,
 )
-from lossbook.securitisation._vasicek import quantile
+from lossbook.securitisation._vasicek import vasicek_quantile
 
 YEAR = 12
 
@@ -54,7 +54,7 @@ def _economic(
 
     if model is None:
         rho = step.config.capital.correlation or basel_correlation(ttc)
-        add("vasicek", "ttc", ttc, rho, quantile(ttc, rho, level))
+        add("vasicek", "ttc", ttc, rho, vasicek_quantile(ttc, rho, level))
         return rows, np.sqrt(rho / (1 - rho))
     hazard = model.paths.hazard(model.outlook(None))
     bases = {"ttc": ttc, "pit": loans["pd_12m"].to_numpy()}
@@ -63,14 +63,14 @@ def _economic(
             model.sigma(hazard, YEAR, basis == "pit", to) for to in (PROBIT, CLOGLOG)
         )
         rho = asset_correlation(sigma)
-        add("vasicek", basis, pds, rho, quantile(pds, rho, level))
+        add("vasicek", basis, pds, rho, vasicek_quantile(pds, rho, level))
         add("log_log_normal", basis, pds, rho, log_log_normal_quantile(pds, log_sigma, level))
     sigma = model.sigma(hazard, YEAR, point_in_time=False)
     for end in ("low", "high"):
         rho = asset_correlation(
             sigma * model.parameters[f"sigma_e_{end}"] / model.parameters["sigma_e"]
         )
-        add("vasicek", f"ttc_{end}", ttc, rho, quantile(ttc, rho, level))
+        add("vasicek", f"ttc_{end}", ttc, rho, vasicek_quantile(ttc, rho, level))
     return rows, sigma
 
 

@@ -17,7 +17,7 @@ from lossbook.assets._runtime.graph import pipeline
 def report(step: Step) -> None:
     """Writes the report, the workbook and summary.json, as a new version of the month."""
     from lossbook._exports import csv_bytes
-    from lossbook.report import render
+    from lossbook.report._monthly import render
 
     results = step.whole_month()
     if step.history:

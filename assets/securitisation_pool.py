@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lossbook._duck import identifier
-from lossbook._ids import is_in
 from lossbook.assets._runtime import Step, stage
 from lossbook.assets.transitions_subgroups import listed
+from lossbook.core.ids import is_in
 from lossbook.errors import ConfigError
 
 if TYPE_CHECKING:

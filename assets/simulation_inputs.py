@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from lossbook._ids import is_in, rows_of
 from lossbook.assets._runtime import Step
 from lossbook.assets.emv_curves import EMV_SETTINGS, EMV_TABLES, DefaultPaths, pool_default_paths
 from lossbook.assets.lgd_pool import POOL_LGD_READS, POOL_LGD_SETTINGS, pool_lgd
+from lossbook.core.ids import is_in, rows_of
 from lossbook.errors import ConfigError
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from lossbook._settings.tape import Expectation
 from lossbook.errors import ConfigError
+from lossbook.tape._settings import Expectation
 
 _COLUMN_ARGUMENTS = ("column", "column_A", "column_B")
 

@@ -5,7 +5,7 @@ SQL rules decide which rows can be used. These ask whether what is left is belie
 
 from typing import Any
 
-from lossbook._settings.tape import Expectation
+from lossbook.tape._settings import Expectation
 
 
 def _expect(name: str, table: str, what: str, severity: str, **kwargs: Any) -> Expectation:

@@ -9,20 +9,20 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, Field, ValidationError, field_validator
 
-from lossbook._settings.backtest import BacktestSettings
-from lossbook._settings.base import Section
-from lossbook._settings.curves import Assumptions, CurveSettings, EventSettings
-from lossbook._settings.emv import EmvSettings
-from lossbook._settings.lgd import LgdSettings, WorkoutSettings
-from lossbook._settings.operations import OperationSettings
-from lossbook._settings.provisions import CapitalSettings, ProvisionSettings
-from lossbook._settings.recoveries import RecoverySettings
-from lossbook._settings.report import ReportSettings
-from lossbook._settings.securitisation import SecuritisationSettings
-from lossbook._settings.simulation import SimulationSettings, StressCase
-from lossbook._settings.tape import QualitySettings, TapeSettings
-from lossbook._settings.transitions import TransitionSettings
+from lossbook.core.settings import Section
+from lossbook.curves._settings import Assumptions, CurveSettings, EventSettings
+from lossbook.emv._settings import EmvSettings
 from lossbook.errors import ConfigError, InputError
+from lossbook.lgd._settings import LgdSettings, WorkoutSettings
+from lossbook.provisions._settings import CapitalSettings, ProvisionSettings
+from lossbook.recoveries._settings import RecoverySettings
+from lossbook.report._settings import ReportSettings
+from lossbook.securitisation._settings import SecuritisationSettings
+from lossbook.simulation._settings import SimulationSettings, StressCase
+from lossbook.store._settings import OperationSettings
+from lossbook.tape._settings import QualitySettings, TapeSettings
+from lossbook.transitions._settings import TransitionSettings
+from lossbook.validation._settings import BacktestSettings
 
 __all__ = ["Config", "load_config", "parse_config"]
 

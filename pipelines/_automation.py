@@ -7,10 +7,9 @@ from zoneinfo import ZoneInfo
 import dagster as dg
 
 from lossbook._files import value_digest
-from lossbook._settings.base import parse_month
-from lossbook._settings.operations import OperationSettings
 from lossbook.assets._dagster import CASE, MONTH
 from lossbook.assets._runtime.graph import PHASES, pipeline
+from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
 from lossbook.pipelines._calendar import month_due, month_owed, next_to_run
 from lossbook.pipelines._hook import notify
@@ -19,6 +18,7 @@ from lossbook.pipelines._project import Project
 from lossbook.pipelines._resource import Book
 from lossbook.pipelines._sources import PARTITION_TAG, observe_settings
 from lossbook.store import month_key
+from lossbook.store._settings import OperationSettings
 
 _ATTEMPT = "lossbook/attempt"
 _CALIBRATION = "lossbook/calibration"

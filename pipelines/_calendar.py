@@ -2,7 +2,7 @@
 
 import datetime as dt
 
-from lossbook._settings.operations import OperationSettings
+from lossbook.store._settings import OperationSettings
 
 
 def add_months(month: dt.date, months: int) -> dt.date:

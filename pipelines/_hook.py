@@ -5,7 +5,7 @@ import subprocess
 import urllib.request
 from collections.abc import Mapping
 
-from lossbook._settings.operations import OperationSettings
+from lossbook.store._settings import OperationSettings
 
 _SECONDS = 30
 

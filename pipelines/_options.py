@@ -44,7 +44,7 @@ def find_config(tape: Path, given: Path | None) -> Path | None:
 
 
 def month_option(text: str) -> dt.date:
-    from lossbook._settings.base import parse_month
+    from lossbook.core.months import parse_month
 
     try:
         return parse_month(text)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lossbook._files import to_json, write_atomically
-from lossbook._settings.base import parse_month
 from lossbook.config import Config, load_config
+from lossbook.core.months import parse_month
 from lossbook.errors import ConfigError, StoreError
 from lossbook.pipelines._options import default_out, find_config
 from lossbook.store import Store

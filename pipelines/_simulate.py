@@ -16,7 +16,7 @@ from rich.table import Table as Grid
 
 from lossbook.assets._simulation_files import POOL, read_file
 from lossbook.errors import InputError, StoreError
-from lossbook.report import render_page
+from lossbook.report._page import render_page
 from lossbook.report.sections import Bullets, Paragraph, Section
 from lossbook.report.sections.simulation import section
 from lossbook.simulation import (

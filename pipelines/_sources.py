@@ -4,11 +4,11 @@ import datetime as dt
 
 import dagster as dg
 
-from lossbook._settings.base import parse_month
 from lossbook.assets._dagster import CASE, Partitions, settings_key, tape_key
 from lossbook.assets._runtime.graph import TAPE_TABLES, pipeline
 from lossbook.assets._runtime.restated import restated_tables
 from lossbook.config import Config
+from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
 from lossbook.pipelines._project import Project
 from lossbook.store import month_key

@@ -3,9 +3,9 @@
 import tempfile
 from pathlib import Path
 
-from lossbook._settings.base import parse_month
 from lossbook.assets._runtime.run import Run
 from lossbook.config import Config, load_config, parse_config
+from lossbook.core.months import parse_month
 from lossbook.store import Store
 
 _FOLDERS = []  # Held so that they last until the interpreter ends.

@@ -3,8 +3,8 @@
 import datetime as dt
 from collections.abc import Iterator, Mapping
 
-from lossbook._settings.base import parse_month
 from lossbook.assets._runtime.results import Results
+from lossbook.core.months import parse_month
 from lossbook.store import Store, month_key
 
 

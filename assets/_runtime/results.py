@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from lossbook._duck import connect, identifier, parquet_scan
 from lossbook._records import CheckResult, Manifest, Note, Record, StoredTable
-from lossbook._settings.base import parse_month
 from lossbook.assets._runtime.graph import pipeline
 from lossbook.config import BASE_CASE, Config, parse_config
+from lossbook.core.months import parse_month
 from lossbook.errors import Skipped
 from lossbook.sql import query_text, tables_named
 from lossbook.store import Store, month_key

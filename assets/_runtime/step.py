@@ -15,11 +15,12 @@ import pyarrow as pa
 
 from lossbook._duck import parquet_scan
 from lossbook._records import CheckResult, Figure, Lineage, Note, Record, StoredTable
-from lossbook._settings.simulation import StressCase
 from lossbook.assets._runtime.results import Results, frames_in
 from lossbook.assets._runtime.stage import Stage
 from lossbook.config import BASE_CASE, Config
+from lossbook.core.model import Findings, NoteKind
 from lossbook.errors import ConfigError, Skipped
+from lossbook.simulation._settings import StressCase
 from lossbook.sql import query_label, query_text, tables_named
 
 if TYPE_CHECKING:
@@ -158,13 +159,23 @@ class Step(Results):
         self._store(table, "FROM _written", {}, "python", lineage)
         self.connection.unregister("_written")
 
+    def keep(self, findings: Findings) -> None:
+        """Store a model's tables, omissions, notes and checks."""
+        for table, frame in findings.tables.items():
+            self.write(table, frame)
+        self._record.omitted |= findings.omitted
+        for kind, text in findings.notes:
+            self.note(kind, text)
+        for name, (passed, message, facts) in findings.checks.items():
+            self.check(name, passed, message, **facts)
+
     def omit(self, table: str, reason: str) -> None:
         self._record.omitted[table] = reason
 
     def skip(self, reason: str) -> NoReturn:
         raise Skipped(reason)
 
-    def note(self, kind: Literal["assumption", "fallback", "warning"], text: str) -> None:
+    def note(self, kind: NoteKind, text: str) -> None:
         self._record.notes.append(Note(kind=kind, stage=self._stage.name, text=text))
 
     def check(self, name: str, /, passed: Any, message: str, **facts: Any) -> None:

@@ -1,5 +1,5 @@
 """Default, voluntary-termination and settlement curves from counts of loans at risk and events."""
 
-from lossbook.curves._estimate import cumulative_incidence, estimate_curves
+import lazy_loader
 
-__all__ = ["cumulative_incidence", "estimate_curves"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossbook._settings.base import parse_month
+from lossbook.core.months import parse_month
 from lossbook.demo._parameters import PORTFOLIOS, UNEMPLOYMENT_BASE, Parameters
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from lossbook._settings.base import parse_month
+from lossbook.core.months import parse_month
 from lossbook.errors import InputError
 
 FUELS = ("petrol", "diesel", "hybrid", "electric")

@@ -1,5 +1,5 @@
 """The extended exogenous-maturity-vintage (EMV) model of Malwandla, Rajaratnam and Clark."""
 
-from lossbook.emv._model import EmvFit, asset_correlation, fit_emv, rank_models
+import lazy_loader
 
-__all__ = ["EmvFit", "asset_correlation", "fit_emv", "rank_models"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

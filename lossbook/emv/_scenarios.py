@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossbook._settings.base import parse_month
+from lossbook.core.months import parse_month
 from lossbook.emv._cycle import Cycle, Exogenous
 from lossbook.emv._levels import month_label, month_number
 from lossbook.emv._links import Floats, Ints

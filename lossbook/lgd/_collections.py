@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossbook._settings.lgd import LgdSettings
 from lossbook.lgd._league import Mask, contenders, is_testable, league_frame, score
 from lossbook.lgd._model import Floats
+from lossbook.lgd._settings import LgdSettings
 from lossbook.lgd._two_stage import EDGE, TwoStage
 
 CUTOFFS = np.arange(51) / 50

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lossbook._settings.lgd import LgdSettings
 from lossbook.errors import InputError
 from lossbook.lgd._binning import column, finite, weights
 from lossbook.lgd._cure_loss import CureSegments, CureTrees
 from lossbook.lgd._model import Floats, LgdModel, MeanLgd
+from lossbook.lgd._settings import LgdSettings
 from lossbook.lgd._two_stage import SECOND_STAGES, TwoStage
 
 Mask = NDArray[np.bool_]

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lossbook._settings.lgd import WorkoutSettings
 from lossbook.lgd import _completion as chain
 from lossbook.lgd._cash import Cash, lay_out, spread
+from lossbook.lgd._settings import WorkoutSettings
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]

@@ -1,5 +1,5 @@
 """IFRS 9 provisions and capital."""
 
-from lossbook.provisions._capital import irb_risk_weight
+import lazy_loader
 
-__all__ = ["irb_risk_weight"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -30,7 +30,7 @@ def irb_risk_weight(pd: ArrayLike, lgd: ArrayLike) -> Floats:
     pd, lgd = np.asarray(pd, float), np.asarray(lgd, float)
     if not (np.all((pd >= 0) & (pd <= 1)) and np.all(lgd >= 0)):
         raise InputError("PD must be a fraction from 0 to 1, and LGD must not be negative.")
-    return 12.5 * lgd * (vasicek.quantile(pd, basel_correlation(pd), BASEL_LEVEL) - pd)
+    return 12.5 * lgd * (vasicek.vasicek_quantile(pd, basel_correlation(pd), BASEL_LEVEL) - pd)
 
 
 def log_log_normal_quantile(pd: Floats, sigma: float, level: float) -> Floats:

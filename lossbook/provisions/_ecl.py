@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossbook._settings.provisions import ProvisionSettings
 from lossbook.emv._links import Floats, Ints
+from lossbook.provisions._settings import ProvisionSettings
 from lossbook.simulation import Pool
 from lossbook.simulation._chunks import seasoned_curves
 from lossbook.simulation._expectation import event_exposures

@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from lossbook.charts import Chart
+from lossbook.core.formats import parse
 from lossbook.errors import Skipped
-from lossbook.report._formats import parse
 
 _GROUP_SIZES = ("loans", "debts", "workouts", "cases")
 
@@ -79,30 +80,6 @@ class Table:
         for row, single in zip(rows, alone, strict=True):
             cells = zip(row, amounts, strict=True)
             yield tuple("withheld" if single and amount else cell for cell, amount in cells)
-
-
-@dataclass(frozen=True)
-class Key:
-    """An entry of a legend."""
-
-    label: str
-    colour: str
-    shape: Literal["line", "dashed", "box", "band", "dot"] = "box"
-
-
-@dataclass(frozen=True)
-class Chart:
-    """Made by the functions of `charts`. `read` is the sentence that says how to read it."""
-
-    title: str
-    read: str
-    svg: str
-    legend: Sequence[Key] = ()
-    wide: bool = False
-
-    def __post_init__(self) -> None:
-        if not self.read.strip():
-            raise ValueError(f"The chart {self.title!r} needs a sentence on how to read it")
 
 
 @dataclass(frozen=True)

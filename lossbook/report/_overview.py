@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from lossbook.report._bars import stacked_bars
-from lossbook.report._blocks import Block, Chart, Section, Table
-from lossbook.report._formats import in_words, is_missing, show
+from lossbook.charts import Chart
+from lossbook.charts._bars import stacked_bars
+from lossbook.core.formats import in_words, is_missing, show
+from lossbook.report._blocks import Block, Section, Table
 from lossbook.report._results import Results
 
 TITLE = "Summary"

@@ -11,8 +11,9 @@ from typing import Any
 
 import jinja2
 
-from lossbook.report._blocks import Block, Chart, Section
-from lossbook.report._formats import LIGHTS, is_numeric, show
+from lossbook.charts import Chart
+from lossbook.core.formats import LIGHTS, is_numeric, show
+from lossbook.report._blocks import Block, Section
 from lossbook.report._workbook import workbook
 
 # Closed folds do not print, so they are opened for printing and closed again after.

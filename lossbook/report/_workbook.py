@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
+from lossbook.core.formats import Value, excel, is_missing, is_number, is_numeric, show
 from lossbook.report._blocks import Figures, Section, Table, flatten
-from lossbook.report._formats import Value, excel, is_missing, is_number, is_numeric, show
 
 _STYLES: dict[str, dict[str, Any]] = {
     "title": {"bold": True, "font_size": 14},

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lossbook._settings.securitisation import SecuritisationSettings, Tranche
 from lossbook.securitisation import _tranches as tranches
 from lossbook.securitisation._copula import herfindahl, simulate_subgroups
+from lossbook.securitisation._settings import SecuritisationSettings, Tranche
 from lossbook.simulation._statistics import Distribution
 
 # Losses as shares of the pool's balance, by (model, "credit" or "total").

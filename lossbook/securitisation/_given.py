@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lossbook._settings.securitisation import SecuritisationSettings
 from lossbook.errors import ConfigError, InputError
 from lossbook.securitisation._copula import loadings
 from lossbook.securitisation._seasoning import EVENTS
+from lossbook.securitisation._settings import SecuritisationSettings
 from lossbook.simulation._frames import Table
 from lossbook.transitions._matrix import WHOLE_BOOK
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lossbook._settings.transitions import TransitionSettings
 from lossbook.securitisation import _correlation as correlation
 from lossbook.transitions._matrix import WHOLE_BOOK
+from lossbook.transitions._settings import TransitionSettings
 from lossbook.transitions._vintage import ESTIMATORS, estimate_pd, month_numbers
 
 Series = tuple[NDArray, NDArray, NDArray]

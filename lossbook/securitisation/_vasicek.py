@@ -32,7 +32,7 @@ def conditional_pd(pd: ArrayLike, rho: ArrayLike, factor: ArrayLike) -> Floats:
     return special.ndtr((special.ndtri(p) + np.sqrt(r) * np.asarray(factor)) / np.sqrt(1 - r))
 
 
-def quantile(pd: ArrayLike, rho: ArrayLike, level: ArrayLike) -> Floats:
+def vasicek_quantile(pd: ArrayLike, rho: ArrayLike, level: ArrayLike) -> Floats:
     """The default rate that a large pool stays within with probability `level`."""
     levels = np.asarray(level, float)
     if not np.all((levels > 0) & (levels < 1)):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lossbook._settings.simulation import BandStress, Multipliers, Range, StressCase
 from lossbook.errors import ConfigError
 from lossbook.simulation._segments import as_labels
+from lossbook.simulation._settings import BandStress, Multipliers, Range, StressCase
 
 _NAMES = {
     "default_multiplier": "default rates",

@@ -9,11 +9,11 @@ from functools import cache
 
 import pyarrow as pa
 
-from lossbook._settings.tape import TapeSettings
 from lossbook.errors import ConfigError
 from lossbook.tape import _dates
 from lossbook.tape._mapping import Item
 from lossbook.tape._schema import fold
+from lossbook.tape._settings import TapeSettings
 from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection, constant, table
 

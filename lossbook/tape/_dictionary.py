@@ -3,11 +3,11 @@
 import sys
 from collections.abc import Iterable, Iterator
 
-from lossbook._settings.tape import Column
 from lossbook.tape import _limits
 from lossbook.tape._formats import ABS_EE, ESMA, Format
 from lossbook.tape._rules import RULES
 from lossbook.tape._schema import MAX_TERM, ROWS, TABLES, Field
+from lossbook.tape._settings import Column
 
 _KINDS = {"id": "text, exact", "code": "code", "rate": "fraction", "integer": "whole number"}
 _OPENING = """\

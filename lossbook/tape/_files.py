@@ -7,11 +7,11 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from lossbook._settings.tape import TapeSettings
 from lossbook.errors import InputError
 from lossbook.tape import _formats
 from lossbook.tape._grid import Layout, Options
 from lossbook.tape._schema import TABLES, fold
+from lossbook.tape._settings import TapeSettings
 from lossbook.tape._sheets import Sheet, digest, open_sheet, parts
 
 _BOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".duckdb", ".ddb", ".db")

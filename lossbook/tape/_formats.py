@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from lossbook._settings.tape import Column
 from lossbook.tape._schema import Field, fold
+from lossbook.tape._settings import Column
 
 
 @dataclass(frozen=True)

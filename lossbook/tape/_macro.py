@@ -8,11 +8,11 @@ from dataclasses import replace
 import pandas as pd
 
 from lossbook._duck import parquet_scan
-from lossbook._settings.tape import Column, TapeSettings
 from lossbook.errors import ConfigError
 from lossbook.tape._mapping import Request
 from lossbook.tape._parse import Source, parse
 from lossbook.tape._schema import MACRO, Field, fold, snake
+from lossbook.tape._settings import Column, TapeSettings
 from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection
 

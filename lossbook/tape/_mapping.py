@@ -7,10 +7,10 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
-from lossbook._settings.tape import Column
 from lossbook.errors import ConfigError, InputError
 from lossbook.tape._expressions import rewrite
 from lossbook.tape._schema import NUMERIC, Field, fold, snake
+from lossbook.tape._settings import Column
 from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection, constant, view
 

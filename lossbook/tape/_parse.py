@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import duckdb
 
 from lossbook._duck import identifier
-from lossbook._settings.tape import TapeSettings
 from lossbook.errors import ConfigError, InputError
 from lossbook.tape._columns import Context, Piece, read_dates, read_id, read_words
 from lossbook.tape._mapping import Binding, Item, Request, as_text, usable_type
 from lossbook.tape._numbers import define_macros, read_numbers
 from lossbook.tape._schema import NUMERIC, SQL_TYPES
+from lossbook.tape._settings import TapeSettings
 from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection, constant, view
 

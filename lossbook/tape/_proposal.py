@@ -10,7 +10,6 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from lossbook._duck import connect
-from lossbook._settings.tape import Column, TableSettings, TapeSettings
 from lossbook.errors import InputError
 from lossbook.tape import _guesses
 from lossbook.tape._files import RawFile, TapeFiles, is_published_series
@@ -19,6 +18,7 @@ from lossbook.tape._grid import is_data
 from lossbook.tape._mapping import Request
 from lossbook.tape._parse import parse
 from lossbook.tape._schema import LOANS, PERFORMANCE, TABLES, Field, snake
+from lossbook.tape._settings import Column, TableSettings, TapeSettings
 from lossbook.tape._sheets import Sheet, digest
 from lossbook.tape._sql import Connection
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 from lossbook._duck import connect
-from lossbook._settings.tape import TapeSettings
 from lossbook.errors import InputError
 from lossbook.tape._grid import Options, matches
 from lossbook.tape._mapping import BOOKKEEPING, Request
 from lossbook.tape._parse import parse
 from lossbook.tape._schema import Field, fold
+from lossbook.tape._settings import TapeSettings
 from lossbook.tape._sheets import Sheet, digest, open_sheet, parts
 
 _EXAMPLES = 10

@@ -1,5 +1,5 @@
 """Monthly transition matrices over arrears buckets, and what follows from them."""
 
-from lossbook.transitions._matrix import instance_of_default, matrix_power
+import lazy_loader
 
-__all__ = ["instance_of_default", "matrix_power"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

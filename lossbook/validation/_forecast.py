@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossbook._settings.backtest import BacktestSettings
 from lossbook.validation import _draws
 from lossbook.validation._inputs import Floats
 from lossbook.validation._lights import Verdict, band, judge_draws
+from lossbook.validation._settings import BacktestSettings
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from lossbook._settings.backtest import BacktestSettings
 from lossbook.validation._binary import Discrimination
 from lossbook.validation._continuous import t_test
 from lossbook.validation._inputs import Floats, pairs
+from lossbook.validation._settings import BacktestSettings
 from lossbook.validation._stability import Stability
 
 RED, AMBER, GREEN, THIN, NOT_RUN = "red", "amber", "green", "too little data", "not run"

@@ -12,7 +12,7 @@ from lossbook.assets.emv_curves import pool_default_paths
 from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.errors import ConfigError, InputError, Skipped
 from lossbook.provisions import irb_risk_weight
-from lossbook.report import render_page
+from lossbook.report._page import render_page
 from lossbook.report.sections import emv, provisions
 
 SCENARIOS = """as_of,scenario,weight,month,unemployment,vehicle_value_fall

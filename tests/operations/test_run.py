@@ -9,7 +9,6 @@ import pytest
 from small_book import change_a_balance, copy_of, edit, files_in
 from support import compute
 
-from lossbook._settings.operations import OperationSettings
 from lossbook.assets._runtime.graph import pipeline
 from lossbook.assets._runtime.hindsight import Hindsight
 from lossbook.assets._runtime.run import CannotWrite, Run
@@ -18,6 +17,7 @@ from lossbook.pipelines._calendar import month_due, month_owed, next_to_run
 from lossbook.pipelines._hook import notify
 from lossbook.pipelines.definitions import build_definitions
 from lossbook.store import Store
+from lossbook.store._settings import OperationSettings
 
 
 def test_the_real_tape_needs_no_config(shared_data, cli, tmp_path):

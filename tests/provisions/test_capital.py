@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 from lossbook.errors import InputError
 from lossbook.provisions import irb_risk_weight
 from lossbook.provisions._capital import Portfolio, aggregate, log_log_normal_quantile
-from lossbook.securitisation._vasicek import quantile
+from lossbook.securitisation._vasicek import vasicek_quantile
 
 
 def test_basels_published_risk_weights():
@@ -39,7 +39,8 @@ def portfolios(sigmas=(0.15, 0.25, 0.2)):
 def test_portfolios_that_move_as_one_do_not_diversify():
     table = aggregate(parts := portfolios(), np.ones((3, 3)), 0.999)
     alone = [
-        p.severity * (quantile(p.pd, p.sigma**2 / (1 + p.sigma**2), 0.999) - p.pd) for p in parts
+        p.severity * (vasicek_quantile(p.pd, p.sigma**2 / (1 + p.sigma**2), 0.999) - p.pd)
+        for p in parts
     ]
     np.testing.assert_allclose(table["standalone"], np.ravel(alone), rtol=1e-9)
     np.testing.assert_allclose(table["contribution"], table["standalone"], rtol=5e-4)

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lossbook._settings.provisions import ProvisionSettings
 from lossbook.provisions._ecl import Economy, Forecast, provide, stages
+from lossbook.provisions._settings import ProvisionSettings
 from lossbook.simulation import Dependence, Exposure, build_pool, simulate
 
 HORIZON = 48

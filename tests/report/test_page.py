@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from lxml import etree, html
 
 from lossbook.errors import Skipped
-from lossbook.report import render_page
+from lossbook.report._page import render_page
 from lossbook.report.sections import (
     Bullets,
     Figure,

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 from support import compute
 
-from lossbook._settings.securitisation import SecuritisationSettings
 from lossbook.config import load_config, parse_config
 from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.errors import ConfigError, InputError
 from lossbook.securitisation import _given as given
 from lossbook.securitisation import vasicek_quantile
+from lossbook.securitisation._settings import SecuritisationSettings
 from lossbook.simulation._frames import Table
 
 TRANCHES = [

@@ -24,7 +24,7 @@ def test_the_copula_has_the_correlation_asked_for_and_keeps_each_law():
     rates = simulate_subgroups(pd, rho, weight, asked) / weight
     assert np.corrcoef(special.ndtri(rates).T) == pytest.approx(asked, abs=0.01)
     assert np.quantile(rates, 0.99, axis=0) == pytest.approx(
-        vasicek.quantile(pd, rho, 0.99), rel=0.03
+        vasicek.vasicek_quantile(pd, rho, 0.99), rel=0.03
     )
 
 

@@ -9,13 +9,13 @@ LEVELS = [0.5, 0.95, 0.99, 0.999]
 
 
 def test_quantiles_and_cdf():
-    rates = vasicek.quantile(0.08, 0.05, LEVELS)
+    rates = vasicek.vasicek_quantile(0.08, 0.05, LEVELS)
     assert rates == pytest.approx([0.074711, 0.143615, 0.181973, 0.231894], abs=1e-6)
     assert vasicek.cdf(0.08, 0.05, rates) == pytest.approx(LEVELS)
 
 
 def test_no_correlation_is_a_point_mass():
-    assert vasicek.quantile(0.08, 0, 0.999) == pytest.approx(0.08)
+    assert vasicek.vasicek_quantile(0.08, 0, 0.999) == pytest.approx(0.08)
     assert list(vasicek.cdf(0.08, 0, [0.07, 0.08, 0.09])) == [0, 1, 1]
 
 
@@ -60,9 +60,9 @@ def test_binomial_noise_and_offsets_are_not_correlation():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: vasicek.quantile(8, 0.05, 0.5),
-        lambda: vasicek.quantile(0.08, 1, 0.5),
-        lambda: vasicek.quantile(0.08, 0.05, 99),
+        lambda: vasicek.vasicek_quantile(8, 0.05, 0.5),
+        lambda: vasicek.vasicek_quantile(0.08, 1, 0.5),
+        lambda: vasicek.vasicek_quantile(0.08, 0.05, 99),
         lambda: vasicek.fit([0, 0], [10, 10]),
         lambda: vasicek.fit([11, 0], [10, 10]),
     ],

@@ -7,7 +7,7 @@ from support import compute
 
 from lossbook.demo import generate_book, write_book
 from lossbook.errors import ConfigError
-from lossbook.report import render_page
+from lossbook.report._page import render_page
 from lossbook.report.sections import simulation, stress
 
 CASES = {

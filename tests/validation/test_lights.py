@@ -6,8 +6,8 @@ import pytest
 from pydantic import ValidationError
 from scipy import special, stats
 
-from lossbook._settings.backtest import BacktestSettings
 from lossbook.validation import _draws, _forecast, _lights, discrimination, stability
+from lossbook.validation._settings import BacktestSettings
 
 SETTINGS = BacktestSettings()
 LOANS, YEARS = 4000, 4

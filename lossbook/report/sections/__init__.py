@@ -45,7 +45,9 @@ Formats are `text`, `code`, `count`, `money`, `short` (1.23m), `number`, `percen
 for a sentence.
 """
 
-from lossbook.report import _charts as charts
+from lossbook import charts
+from lossbook.charts._diagrams import Node
+from lossbook.core.formats import Value, show
 from lossbook.report._blocks import (
     Block,
     Bullets,
@@ -59,8 +61,6 @@ from lossbook.report._blocks import (
     Table,
     part,
 )
-from lossbook.report._diagrams import Node
-from lossbook.report._formats import Value, show
 from lossbook.report._results import Results
 
 __all__ = [

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from lossbook.report._formats import in_words
+from lossbook.core.formats import in_words
 from lossbook.report._overview import warnings_of
 from lossbook.report.sections import Block, Paragraph, Results, Section, Table
 

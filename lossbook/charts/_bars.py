@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lossbook.report._blocks import Chart, Key
-from lossbook.report._canvas import (
+from lossbook.charts._canvas import (
     HALF,
     INK,
     RULE,
@@ -23,8 +22,9 @@ from lossbook.report._canvas import (
     text_width,
     value_axis,
 )
-from lossbook.report._formats import show
-from lossbook.report._lines import Band, Columns, empty, mark, rule, split
+from lossbook.charts._chart import Chart, Key
+from lossbook.charts._lines import Band, Columns, empty, mark, rule, split
+from lossbook.core.formats import show
 
 
 def _sideways(values: Axis, names: Axis, wide: bool, pitch: float, markers: int = 0) -> Canvas:

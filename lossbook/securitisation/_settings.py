@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from lossbook._settings.base import InputFile, Section
+from lossbook.core.settings import InputFile, Section
 
 Notches = Annotated[float, Field(ge=-20, le=20)]
 

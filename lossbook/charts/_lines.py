@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lossbook.report._blocks import Chart, Key
-from lossbook.report._canvas import (
+from lossbook.charts._canvas import (
     INK,
     RULE,
     Axis,
@@ -21,7 +20,8 @@ from lossbook.report._canvas import (
     text_width,
     value_axis,
 )
-from lossbook.report._formats import show
+from lossbook.charts._chart import Chart, Key
+from lossbook.core.formats import show
 
 Columns = str | Mapping[str, str]
 Band = tuple[str, str]

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from lossbook._settings.base import Section
+from lossbook.core.settings import Section
 
 ModelName = Literal[
     "mean",

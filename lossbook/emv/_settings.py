@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeInt, field_validator
 
-from lossbook._settings.base import InputFile, Section
+from lossbook.core.settings import InputFile, Section
 
 
 class MacroTerm(Section):

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from lossbook._settings.base import Section
+from lossbook.core.settings import Section
 
 
 class ProvisionSettings(Section):

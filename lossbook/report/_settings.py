@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from lossbook._settings.base import Section
+from lossbook.core.settings import Section
 
 
 class ReportSettings(Section):

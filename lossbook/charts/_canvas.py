@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lossbook.report._formats import parse, show
+from lossbook.core.formats import parse, show
 
 Floats = NDArray[np.float64]
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from lossbook._settings.base import Section
+from lossbook.core.settings import Section
 
 
 class TransitionSettings(Section):

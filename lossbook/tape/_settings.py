@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from lossbook._settings.base import Section
+from lossbook.core.settings import Section
 
 
 def _listed(value: Any) -> Any:

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, field_validator, model_validator
 
-from lossbook._settings.base import InputFile, Section
+from lossbook.core.settings import InputFile, Section
 
 
 class OperationSettings(Section):

@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from lossbook._settings.base import Section
+from lossbook.core.settings import Section
 
 
 class BacktestSettings(Section):

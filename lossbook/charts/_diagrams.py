@@ -9,8 +9,7 @@ from statistics import fmean
 import numpy as np
 import pandas as pd
 
-from lossbook.report._blocks import Chart, Key
-from lossbook.report._canvas import (
+from lossbook.charts._canvas import (
     HALF,
     INK,
     LETTER,
@@ -25,8 +24,9 @@ from lossbook.report._canvas import (
     plot,
     text_width,
 )
-from lossbook.report._formats import show
-from lossbook.report._lines import empty
+from lossbook.charts._chart import Chart, Key
+from lossbook.charts._lines import empty
+from lossbook.core.formats import show
 
 
 def heat_map(

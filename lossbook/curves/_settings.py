@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from lossbook._settings.base import Month, Section
+from lossbook.core.settings import Month, Section
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Lag = Annotated[float, Field(ge=0, le=60)]

@@ -1,0 +1,1 @@
+"""What several subjects share, each piece once. It has no public names."""

@@ -1,0 +1,18 @@
+from ._chaid import Chaid
+from ._cure_loss import CureSegments, CureTrees
+from ._league import league_table
+from ._model import LgdModel, MeanLgd, load_model
+from ._two_stage import TwoStage
+from ._woe import weight_of_evidence
+
+__all__ = [
+    "Chaid",
+    "CureSegments",
+    "CureTrees",
+    "LgdModel",
+    "MeanLgd",
+    "TwoStage",
+    "league_table",
+    "load_model",
+    "weight_of_evidence",
+]

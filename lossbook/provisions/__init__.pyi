@@ -1,0 +1,3 @@
+from ._capital import irb_risk_weight
+
+__all__ = ["irb_risk_weight"]

@@ -1,0 +1,5 @@
+from ._copula import simulate_subgroups
+from ._tranches import tranche_loss
+from ._vasicek import vasicek_quantile
+
+__all__ = ["simulate_subgroups", "tranche_loss", "vasicek_quantile"]

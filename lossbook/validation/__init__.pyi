@@ -1,0 +1,18 @@
+from ._binary import (
+    binomial_test,
+    discrimination,
+    hosmer_lemeshow,
+    jeffreys_test,
+)
+from ._continuous import accuracy, t_test
+from ._stability import stability
+
+__all__ = [
+    "accuracy",
+    "binomial_test",
+    "discrimination",
+    "hosmer_lemeshow",
+    "jeffreys_test",
+    "stability",
+    "t_test",
+]
