@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import dagster as dg
 
-from lossbook._records import Record
 from lossbook.assets._metadata import table_metadata
 from lossbook.assets._runtime import Stage
-from lossbook.assets._runtime.basis import code_version
-from lossbook.assets._runtime.graph import TAPE_TABLES
-from lossbook.assets._runtime.run import CannotWrite, Run
 from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError, QualityError
+from lossbook.store.basis import code_version
+from lossbook.store.graph import TAPE_TABLES
+from lossbook.store.records import Record
+from lossbook.store.run import CannotWrite, Run
 
 RESOURCE = "book"
 MONTH, CASE = "month", "stress_case"

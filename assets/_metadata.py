@@ -6,9 +6,9 @@ from typing import Any
 import dagster as dg
 import pyarrow.parquet as pq
 
-from lossbook._records import Record, StoredTable
 from lossbook.sql import query_text
 from lossbook.store import Store
+from lossbook.store.records import Record, StoredTable
 
 _PREVIEW_ROWS = 5
 

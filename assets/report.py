@@ -3,8 +3,8 @@
 import pandas as pd
 
 from lossbook._files import to_json
+from lossbook.assets import pipeline
 from lossbook.assets._runtime import Step, stage
-from lossbook.assets._runtime.graph import pipeline
 
 
 @stage(

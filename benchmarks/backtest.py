@@ -13,10 +13,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from lossbook.assets._runtime.run import Run
+from lossbook.assets import pipeline
 from lossbook.config import parse_config
 from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.store import Store
+from lossbook.store.run import Run
 
 LOANS = 12_000
 CONFIG = {"simulation": {"correlation": 0.0, "scenarios": 2000}}
@@ -32,7 +33,7 @@ def lights(seed: int, broken: bool) -> pd.DataFrame:
             write_book(book, Path(folder, "tape")),
             Store(Path(folder, "out"), create=True),
         )
-        results = Run(store, dt.date(2025, 12, 1), parse_config(CONFIG), tape).make(
+        results = Run(pipeline(), store, dt.date(2025, 12, 1), parse_config(CONFIG), tape).make(
             ["backtest_tests"]
         )
         tests = results.frame("backtest_tests")

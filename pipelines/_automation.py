@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 import dagster as dg
 
 from lossbook._files import value_digest
+from lossbook.assets import pipeline
 from lossbook.assets._dagster import CASE, MONTH
-from lossbook.assets._runtime.graph import PHASES, pipeline
 from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
 from lossbook.pipelines._calendar import month_due, month_owed, next_to_run
@@ -19,6 +19,7 @@ from lossbook.pipelines._resource import Book
 from lossbook.pipelines._sources import PARTITION_TAG, observe_settings
 from lossbook.store import month_key
 from lossbook.store._settings import OperationSettings
+from lossbook.store.graph import PHASES
 
 _ATTEMPT = "lossbook/attempt"
 _CALIBRATION = "lossbook/calibration"

@@ -2,10 +2,11 @@
 
 import dagster as dg
 
+from lossbook.assets import pipeline
 from lossbook.assets._dagster import tape_key
-from lossbook.assets._runtime.graph import PHASES, pipeline
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._sources import observe, restatements
+from lossbook.store.graph import PHASES
 
 JOBS = dict(zip(PHASES, ("calibrate", "simulate", "publish"), strict=True))
 FIND_RESTATEMENTS = "find_restatements"

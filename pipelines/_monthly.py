@@ -9,11 +9,11 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from lossbook.assets import pipeline
 from lossbook.assets._runtime import Results, Stage
-from lossbook.assets._runtime.assistant import assisting
-from lossbook.assets._runtime.graph import pipeline
 from lossbook.config import Config, on_scheduler
 from lossbook.errors import InputError
+from lossbook.pipelines._assistant import assisting
 from lossbook.pipelines._headline import print_headline
 from lossbook.pipelines._hook import notify
 from lossbook.pipelines._instance import open_instance

@@ -16,7 +16,7 @@ from lossbook.pipelines._options import default_out, find_config
 from lossbook.store import Store
 
 if TYPE_CHECKING:
-    from lossbook.assets._runtime.run import Run
+    from lossbook.store.run import Run
 
 _SOURCE = Path("store", "source.json")
 
@@ -91,9 +91,10 @@ class Project:
         config: Config | None = None,
         progress: Callable[[str], None] = lambda text: None,
     ) -> "Run":
-        from lossbook.assets._runtime.run import Run
+        from lossbook.assets import pipeline
+        from lossbook.store.run import Run
 
-        return Run(self.store(), month, config or self.config(), self.tape, progress)
+        return Run(pipeline(), self.store(), month, config or self.config(), self.tape, progress)
 
     def _needed_tape(self) -> Path:
         if self.tape is None:

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
-from lossbook.assets._runtime.graph import pipeline
+from lossbook.assets import pipeline
 from lossbook.config import Config, _sections_in
 from lossbook.tape._dictionary import data_dictionary
 

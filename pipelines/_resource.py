@@ -10,13 +10,13 @@ import dagster as dg
 from filelock import FileLock, Timeout
 
 from lossbook.assets._runtime import Stage
-from lossbook.assets._runtime.run import Run
 from lossbook.config import Config
 from lossbook.errors import LossbookError
 from lossbook.pipelines._instance import kept_connections
 from lossbook.pipelines._jobs import JOBS
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._sources import PARTITION_TAG, observe_first_reading, observe_settings
+from lossbook.store.run import Run
 
 
 class Watcher(Protocol):

@@ -4,14 +4,15 @@ import datetime as dt
 
 import dagster as dg
 
+from lossbook.assets import pipeline
 from lossbook.assets._dagster import CASE, Partitions, settings_key, tape_key
-from lossbook.assets._runtime.graph import TAPE_TABLES, pipeline
-from lossbook.assets._runtime.restated import restated_tables
 from lossbook.config import Config
 from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
 from lossbook.pipelines._project import Project
 from lossbook.store import month_key
+from lossbook.store.graph import TAPE_TABLES
+from lossbook.store.restated import restated_tables
 
 PARTITION_TAG = "dagster/partition"
 

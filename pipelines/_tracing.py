@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from lossbook._records import Manifest
 from lossbook.assets._runtime import Results
 from lossbook.audit._trace import grouped, locate, tables_of, walk_back
 from lossbook.errors import InputError
 from lossbook.pipelines._printing import print_rows, shown
+from lossbook.store.records import Manifest
 
 _TYPED = "typed_"
 _MOST_FILES = 6

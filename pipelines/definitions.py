@@ -6,8 +6,8 @@ from pathlib import Path
 
 import dagster as dg
 
+from lossbook.assets import pipeline
 from lossbook.assets._dagster import RESOURCE, Partitions, stage_assets
-from lossbook.assets._runtime.graph import pipeline
 from lossbook.pipelines._automation import monthly_schedule, sensors
 from lossbook.pipelines._jobs import phase_jobs, restatement_job
 from lossbook.pipelines._project import Project

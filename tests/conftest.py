@@ -4,8 +4,8 @@ import pytest
 from filelock import FileLock
 from support import compute
 
-from lossbook.assets._runtime.results import Results
 from lossbook.store import Store
+from lossbook.store.results import Results
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 DEMO_LOANS = 6000

@@ -3,10 +3,11 @@
 import tempfile
 from pathlib import Path
 
-from lossbook.assets._runtime.run import Run
+from lossbook.assets import pipeline
 from lossbook.config import Config, load_config, parse_config
 from lossbook.core.months import parse_month
 from lossbook.store import Store
+from lossbook.store.run import Run
 
 _FOLDERS = []  # Held so that they last until the interpreter ends.
 
@@ -30,4 +31,4 @@ def compute(tape, tables, config=None, as_of=None, out=None):
     store, config = Store(Path(out), create=True), as_config(config)
     month = parse_month(as_of or tape_months(Path(tape), config, store.cache)[1])
     tables = [tables] if isinstance(tables, str) else tables
-    return Run(store, month, config, Path(tape)).make(tables)
+    return Run(pipeline(), store, month, config, Path(tape)).make(tables)

@@ -13,7 +13,7 @@ from sqlglot import exp
 from sqlglot.optimizer.qualify import qualify
 from sqlglot.optimizer.scope import Scope, build_scope
 
-from lossbook._records import Lineage
+from lossbook.store.records import Lineage
 
 
 @dataclass

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from lossbook._records import Record, StoredTable
 from lossbook.errors import InputError
+from lossbook.store.records import Record, StoredTable
 
 
 @dataclass(frozen=True)

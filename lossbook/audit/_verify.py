@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lossbook._files import file_digest
-from lossbook._records import Manifest, Record
-from lossbook._warehouse import warehouse_state
 from lossbook.errors import StoreError
 from lossbook.store import MANIFEST, Store, file_damage, read_sealed
+from lossbook.store.records import Manifest, Record
+from lossbook.store.warehouse import warehouse_state
 
 
 @dataclass

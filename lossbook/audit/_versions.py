@@ -2,9 +2,9 @@
 
 import re
 
-from lossbook._records import Manifest
 from lossbook.errors import InputError, StoreError
 from lossbook.store import Store
+from lossbook.store.records import Manifest
 
 
 def find_version(store: Store, name: str | None) -> Manifest:

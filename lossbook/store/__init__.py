@@ -24,8 +24,8 @@ from lossbook._files import (
     value_digest,
     write_atomically,
 )
-from lossbook._records import FORMAT, Manifest, Record
 from lossbook.errors import StoreError
+from lossbook.store.records import FORMAT, Manifest, Record
 
 __all__: list[str] = []
 

@@ -26,16 +26,17 @@ def command(
     ] = None,
 ) -> None:
     """Read and validate a tape, and say what it holds."""
-    from lossbook.assets._runtime.run import Run
+    from lossbook.assets import pipeline
     from lossbook.assets.tape import WHOLE_TAPE
     from lossbook.assets.tape_gate import quality_gate
     from lossbook.config import load_config
     from lossbook.store import Store
+    from lossbook.store.run import Run
 
     settings = load_config(find_config(tape, config))
     month = month_option(as_of) if as_of else WHOLE_TAPE
     with tempfile.TemporaryDirectory(prefix="lossbook-") as folder:
-        run = Run(Store(Path(folder), create=True), month, settings, tape)
+        run = Run(pipeline(), Store(Path(folder), create=True), month, settings, tape)
         run.make(["typed_performance"]).close()
         gate, _ = run.materialise(quality_gate)
         results = run.results()

@@ -19,9 +19,10 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Explain the change between two months or versions, by pool, parameters and settings."""
+    from lossbook.assets import pipeline
     from lossbook.assets._runtime import Results
-    from lossbook.assets._runtime.explain import explain_loss, parameters_of, settings_of
     from lossbook.audit._diff import changes
+    from lossbook.audit._explain import explain_loss, parameters_of, settings_of
     from lossbook.audit._versions import find_version, version_name
     from lossbook.errors import ConfigError, Skipped
     from lossbook.store import Store
@@ -32,7 +33,7 @@ def command(
         first = store.manifest(second.month, second.version - 1)
     before, after = Results.published(store, first), Results.published(store, second)
     try:
-        causes: Any = explain_loss(store, first, second).to_dict("records")
+        causes: Any = explain_loss(pipeline(), store, first, second).to_dict("records")
     except (Skipped, ConfigError) as error:
         causes = {"skipped": str(error)}
     summary = changes(before.summary, after.summary)

@@ -5,11 +5,11 @@ from lossbook.pipelines._options import ConfigFile, ResultsFolder, default_out
 
 def command(out: ResultsFolder = None, config: ConfigFile = None) -> None:
     """List the months, and what a changed file or setting has made stale in each."""
-    from lossbook.assets._runtime.restated import restated_tables, stale_stages
     from lossbook.core.months import parse_month
     from lossbook.errors import LossbookError
     from lossbook.pipelines._project import Project
     from lossbook.store import Store
+    from lossbook.store.restated import restated_tables, stale_stages
 
     store = Store(default_out(out))
     project = Project.remembered(store.root, config_file=config)

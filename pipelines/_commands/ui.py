@@ -23,11 +23,11 @@ def command(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port.")] = 3000,
 ) -> None:
     """Start the Dagster UI and daemon, for this machine only."""
-    from lossbook._warehouse import refresh_warehouse
     from lossbook.assets._dagster import CASE
     from lossbook.errors import InputError
     from lossbook.pipelines._instance import dagster_home, open_instance
     from lossbook.pipelines._project import Project
+    from lossbook.store.warehouse import refresh_warehouse
 
     project = Project.remembered(default_out(out), tape, config)
     if project.tape is None:

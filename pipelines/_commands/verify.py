@@ -15,11 +15,11 @@ def command(
     as_of: PublishedMonth = None,
 ) -> None:
     """Find any altered or missing stored file."""
-    from lossbook._warehouse import refresh_warehouse, warehouse_state
     from lossbook.audit._verify import verify_store
     from lossbook.audit._versions import find_version, version_name
     from lossbook.errors import StoreError
     from lossbook.store import Store
+    from lossbook.store.warehouse import refresh_warehouse, warehouse_state
 
     store = Store(default_out(out))
     found = verify_store(store)
@@ -35,11 +35,12 @@ def command(
     if not recompute:
         return
 
-    from lossbook.assets._runtime import replay
-    from lossbook.assets._runtime.basis import software
+    from lossbook.assets import pipeline
+    from lossbook.store import replay
+    from lossbook.store.basis import software
 
     print(f"Recomputing {version_name(manifest)} from its stored tape tables.", flush=True)
-    tables, differences = replay.recompute(store, manifest, lambda text: None)
+    tables, differences = replay.recompute(pipeline(), store, manifest)
     if differences:
         differences += [
             f"It was made with {name} {then}, and this is {software().get(name)}."

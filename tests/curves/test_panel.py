@@ -4,7 +4,7 @@ import pytest
 from support import compute
 from tapes import write_histories
 
-from lossbook.assets._runtime import step
+from lossbook.store import step
 
 HISTORIES = {
     "plain": "0" * 24,

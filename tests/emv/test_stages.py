@@ -159,7 +159,7 @@ def test_the_simulation_on_these_curves_expects_the_provisions_lifetime_loss(wor
 
 
 def test_the_movement_joins_two_months_and_both_sections_render(world, monkeypatch):
-    from lossbook.assets._runtime.run import Run
+    from lossbook.store.run import Run
 
     assert "No earlier month" in world.run("provision_movement").skipped("provision_movement")
 

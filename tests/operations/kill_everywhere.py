@@ -17,7 +17,7 @@ from support import compute
 
 import lossbook.simulation  # noqa: F401
 from lossbook import _files
-from lossbook.assets._runtime.graph import pipeline
+from lossbook.assets import pipeline
 
 out, month = Path(sys.argv[1]), sys.argv[2]
 journal = out.parent / "kills.txt"

@@ -7,13 +7,13 @@ import pytest
 from small_book import edit
 from support import compute
 
-from lossbook.assets._runtime import assistant
-from lossbook.assets._runtime.graph import pipeline
-from lossbook.assets._runtime.run import Run
+from lossbook.assets import pipeline
 from lossbook.config import load_config
 from lossbook.errors import ConfigError
+from lossbook.pipelines import _assistant as assistant
 from lossbook.simulation import _engine
 from lossbook.store import Store
+from lossbook.store.run import Run
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +38,7 @@ def test_it_stores_what_one_process_would(book, tmp_path):
     alone = book.publish()
     out = tmp_path / "shared"
     compute(book.tape, "loan_months", book.config, "2025-11", out)
-    run = Run(Store(out), dt.date(2025, 11, 1), load_config(book.config))
+    run = Run(pipeline(), Store(out), dt.date(2025, 11, 1), load_config(book.config))
     backtest = pipeline().maker("backtest_tests")
     with run.store.lock(run.key), assistant.assisting(run.store, run.month, run.config):
         wait_for(lambda: run.store.record(run.key, backtest.name))

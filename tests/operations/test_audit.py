@@ -4,9 +4,9 @@ import shutil
 import pytest
 from small_book import change_a_balance, edit
 
-from lossbook.assets._runtime.run import Run
 from lossbook.audit._trace import leaves, locate, walk_back
 from lossbook.store import Store, read_sealed, sealed
+from lossbook.store.run import Run
 
 
 def stored_table(book, name):

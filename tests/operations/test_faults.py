@@ -17,12 +17,12 @@ from filelock import FileLock, Timeout
 from small_book import change_a_balance, edit, files_in, lossbook
 
 from lossbook import _files
-from lossbook.assets._runtime.graph import pipeline
-from lossbook.assets._runtime.run import Run
+from lossbook.assets import pipeline
 from lossbook.audit._verify import verify_store
 from lossbook.config import load_config
 from lossbook.errors import LossbookError, StoreError
 from lossbook.store import Store
+from lossbook.store.run import Run
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
@@ -138,7 +138,7 @@ def test_a_file_that_changes_after_it_was_hashed_stops_the_run(book, monkeypatch
 
 def test_nothing_is_made_from_an_altered_file(book):
     edit(book.config, "scenarios = 200", "scenarios = 300")
-    run = Run(Store(book.out), dt.date(2025, 11, 1), load_config(book.config))
+    run = Run(pipeline(), Store(book.out), dt.date(2025, 11, 1), load_config(book.config))
     path = run.store.object(f"{run.results().stored('pool').sha256}.parquet")
     pool = pd.read_parquet(path)
     pool.assign(balance=pool["balance"] * 2).to_parquet(path)

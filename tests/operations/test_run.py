@@ -9,15 +9,15 @@ import pytest
 from small_book import change_a_balance, copy_of, edit, files_in
 from support import compute
 
-from lossbook.assets._runtime.graph import pipeline
-from lossbook.assets._runtime.hindsight import Hindsight
-from lossbook.assets._runtime.run import CannotWrite, Run
+from lossbook.assets import pipeline
 from lossbook.config import load_config
 from lossbook.pipelines._calendar import month_due, month_owed, next_to_run
 from lossbook.pipelines._hook import notify
 from lossbook.pipelines.definitions import build_definitions
 from lossbook.store import Store
 from lossbook.store._settings import OperationSettings
+from lossbook.store.hindsight import Hindsight
+from lossbook.store.run import CannotWrite, Run
 
 
 def test_the_real_tape_needs_no_config(shared_data, cli, tmp_path):
@@ -49,7 +49,7 @@ def test_later_months_change_no_figure(demo_tape, tmp_path):
 
 def test_hindsight_gives_what_a_run_of_that_month_gave(book, tmp_path):
     store, config = Store(book.out), load_config(book.config)
-    then, now = (Run(store, dt.date(2025, month, 1), config) for month in (10, 11))
+    then, now = (Run(pipeline(), store, dt.date(2025, month, 1), config) for month in (10, 11))
     stage = next(stage for stage in pipeline().stages if stage.hindsight)
     hindsight = Hindsight(now, stage, then.month, tmp_path / "hindsight")
     for table in ("loans", "cashflows", "macro", "loan_months", "curves", "pool", "workouts"):

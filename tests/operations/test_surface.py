@@ -10,7 +10,7 @@ from pathlib import Path
 import typer.main
 
 import lossbook
-from lossbook.assets._runtime.graph import pipeline
+from lossbook.assets import pipeline
 from lossbook.audit._trace import leaves
 from lossbook.pipelines._reference import config_sections
 from lossbook.pipelines.cli import _application

@@ -15,7 +15,6 @@ ABOVE = {
     "sql": ("lossbook.pipelines", "lossbook.assets", "lossbook.expectations", "dagster"),
     "expectations": ("lossbook.pipelines", "lossbook.assets", "dagster"),
     "assets": ("lossbook.pipelines",),
-    "assets/_runtime": ("dagster",),
     "lossbook/report": ("scipy", "statsmodels", "numba", *(f"lossbook.{m}" for m in MODELS)),
     **{f"lossbook/{m}": ("lossbook.store", "lossbook._files", "lossbook.report") for m in MODELS},
 }

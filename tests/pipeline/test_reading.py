@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from lossbook._duck import connect
-from lossbook.assets._runtime import results
 from lossbook.core.ids import is_in, rows_of
+from lossbook.store import results
 
 
 def test_a_table_is_the_same_frame_by_either_route(demo_results, monkeypatch):

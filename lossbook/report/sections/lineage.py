@@ -5,9 +5,9 @@ from typing import Any, cast
 
 import pandas as pd
 
-from lossbook._records import Record
 from lossbook.audit._trace import grouped, tables_of
 from lossbook.report.sections import Node, Paragraph, Results, Section, Table, charts
+from lossbook.store.records import Record
 
 TITLE = "Lineage"
 ORDER = 95

@@ -13,17 +13,17 @@ from filelock import BaseFileLock, FileLock, Timeout
 from threadpoolctl import threadpool_limits
 
 from lossbook._files import file_digest, value_digest, write_atomically
-from lossbook._records import Basis, CheckResult, Figure, Record, record_key
-from lossbook.assets._runtime.basis import code_version, settings_value
-from lossbook.assets._runtime.graph import pipeline
-from lossbook.assets._runtime.history import History
-from lossbook.assets._runtime.publish import publish
-from lossbook.assets._runtime.results import Results
-from lossbook.assets._runtime.stage import Stage
-from lossbook.assets._runtime.step import Step
 from lossbook.config import BASE_CASE, Config
 from lossbook.errors import ConfigError, QualityError, Skipped, StoreError
 from lossbook.store import Store, month_key
+from lossbook.store.basis import code_version, settings_value
+from lossbook.store.graph import Graph
+from lossbook.store.history import History
+from lossbook.store.publish import publish
+from lossbook.store.records import Basis, CheckResult, Figure, Record, record_key
+from lossbook.store.results import Results
+from lossbook.store.stage import Stage
+from lossbook.store.step import Step
 
 
 class OutOfDate(StoreError):
@@ -36,6 +36,7 @@ class CannotWrite(StoreError):
 
 @dataclass
 class Run:
+    graph: Graph
     store: Store
     month: dt.date
     config: Config
@@ -65,7 +66,7 @@ class Run:
     def parents(self, stage: Stage, case: str | None) -> Iterator[tuple[str, Stage, str | None]]:
         """Each table that the stage reads, with the stage and case that make it."""
         for table in stage.reads:
-            maker = pipeline().maker(table)
+            maker = self.graph.maker(table)
             own = not stage.all_cases and maker.by_case
             for partition in (case or BASE_CASE,) if own else self.partitions(maker):
                 yield table, maker, partition
@@ -82,7 +83,7 @@ class Run:
 
     def results(self) -> Results:
         """All that the month's stages have stored so far."""
-        found = (self.record(s, case) for s in pipeline().stages for case in self.partitions(s))
+        found = (self.record(s, case) for s in self.graph.stages for case in self.partitions(s))
         return Results(self.store, self.month, self.config, [r for r in found if r], cut=self.cut)
 
     def file_name(self, path: Path) -> str:
@@ -175,7 +176,7 @@ class Run:
     def make(self, tables: Iterable[str]) -> Results:
         """Run what these tables need, without Dagster."""
         known = [table for record in self.given.values() for table in record.tables]
-        for stage in pipeline().needed_for(tables, given=known):
+        for stage in self.graph.needed_for(tables, given=known):
             for case in self.partitions(stage):
                 if record_key(stage.name, case) not in self.given:
                     record, _ = self.materialise(stage, case)

@@ -15,12 +15,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from lossbook.assets._runtime.graph import DATED_BY, pipeline
-from lossbook.assets._runtime.hindsight import Hindsight, kept_folder
-from lossbook.assets._runtime.run import Run
+from lossbook.assets import pipeline
 from lossbook.assets.backtest import earlier_month, out_of_time
 from lossbook.config import Config
 from lossbook.store import Store
+from lossbook.store.graph import DATED_BY
+from lossbook.store.hindsight import Hindsight, kept_folder
+from lossbook.store.run import Run
 
 # In a smaller book, starting Python again costs more than it saves. In a larger one, SQL keeps
 # the cores busy and memory is what runs short.
@@ -33,7 +34,7 @@ def assisting(store: Store, month: dt.date, config: Config) -> Iterator[None]:
     """To be entered with the month's lock held, once its tape is typed."""
     from lossbook.simulation._engine import cores
 
-    rows = Run(store, month, config).results().stored("typed_performance").rows
+    rows = Run(pipeline(), store, month, config).results().stored("typed_performance").rows
     if not (config.operations.second_process and cores() > 1 and rows in LOAN_MONTHS):
         yield
         return
@@ -86,4 +87,4 @@ if __name__ == "__main__":
     thresholds, given = pickle.load(sys.stdin.buffer)
     gc.set_threshold(*thresholds)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    assist(Run(*given))
+    assist(Run(pipeline(), *given))

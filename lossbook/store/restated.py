@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from lossbook._duck import identifier
 from lossbook._files import value_digest
-from lossbook._records import record_key
-from lossbook.assets._runtime.graph import DATED_BY, TAPE_TABLES, pipeline
-from lossbook.assets._runtime.results import Results
-from lossbook.assets._runtime.run import Run
 from lossbook.store import Store
+from lossbook.store.graph import DATED_BY, TAPE_TABLES
+from lossbook.store.records import record_key
+from lossbook.store.results import Results
+from lossbook.store.run import Run
 
 _LOCK = "restated"
 
@@ -52,7 +52,7 @@ def stale_stages(run: Run, restated: Iterable[str]) -> dict[str, str]:
     """Each stage that is out of date or follows one that is, with the first cause."""
     causes = {table: f"the tape's {table} changed" for table in restated}
     stale = {}
-    for stage in pipeline().stages:
+    for stage in run.graph.stages:
         for case in run.partitions(stage):
             inherited = (causes.get(record_key(t, at)) for t, _, at in run.parents(stage, case))
             if cause := next(filter(None, inherited), None) or run.out_of_date(stage, case):

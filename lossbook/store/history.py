@@ -3,9 +3,9 @@
 import datetime as dt
 from collections.abc import Iterator, Mapping
 
-from lossbook.assets._runtime.results import Results
 from lossbook.core.months import parse_month
 from lossbook.store import Store, month_key
+from lossbook.store.results import Results
 
 
 class History(Mapping[dt.date, Results]):

@@ -14,17 +14,17 @@ import pandas as pd
 import pyarrow as pa
 
 from lossbook._duck import parquet_scan
-from lossbook._records import CheckResult, Figure, Lineage, Note, Record, StoredTable
-from lossbook.assets._runtime.results import Results, frames_in
-from lossbook.assets._runtime.stage import Stage
 from lossbook.config import BASE_CASE, Config
 from lossbook.core.model import Findings, NoteKind
 from lossbook.errors import ConfigError, Skipped
 from lossbook.simulation._settings import StressCase
 from lossbook.sql import query_label, query_text, tables_named
+from lossbook.store.records import CheckResult, Figure, Lineage, Note, Record, StoredTable
+from lossbook.store.results import Results, frames_in
+from lossbook.store.stage import Stage
 
 if TYPE_CHECKING:
-    from lossbook.assets._runtime.run import Run
+    from lossbook.store.run import Run
 
 _COPY_OPTIONS = """(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1,
     DICTIONARY_SIZE_LIMIT 12000, WRITE_BLOOM_FILTER false)"""
@@ -86,7 +86,7 @@ class Step(Results):
         return self.run.history()
 
     def hindsight(self, month: dt.date) -> Results:
-        from lossbook.assets._runtime.hindsight import Hindsight, kept_folder
+        from lossbook.store.hindsight import Hindsight, kept_folder
 
         if month not in self._hindsights:
             folder = kept_folder(self.run, month)

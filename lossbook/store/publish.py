@@ -5,13 +5,13 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lossbook._records import Manifest, Record
-from lossbook._warehouse import refresh_warehouse
-from lossbook.assets._runtime.basis import software
 from lossbook.errors import StoreError
+from lossbook.store.basis import software
+from lossbook.store.records import Manifest, Record
+from lossbook.store.warehouse import refresh_warehouse
 
 if TYPE_CHECKING:
-    from lossbook.assets._runtime.run import Run
+    from lossbook.store.run import Run
 
 
 def publish(run: "Run", report: Record) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from lossbook.assets._runtime.step import Step
+    from lossbook.store.step import Step
 
 
 @dataclass(frozen=True)

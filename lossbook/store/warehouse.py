@@ -6,9 +6,9 @@ import duckdb
 
 from lossbook._duck import identifier, literal, parquet_scan
 from lossbook._files import file_digest, move_into_place, value_digest, write_atomically
-from lossbook._records import FORMAT, Manifest
 from lossbook.errors import StoreError
 from lossbook.store import Store, file_damage, read_sealed, sealed
+from lossbook.store.records import FORMAT, Manifest
 
 _LOCK = "warehouse"
 _BUILT = "warehouse.json"

@@ -12,13 +12,12 @@ import pandas as pd
 import pyarrow as pa
 
 from lossbook._duck import connect, identifier, parquet_scan
-from lossbook._records import CheckResult, Manifest, Note, Record, StoredTable
-from lossbook.assets._runtime.graph import pipeline
 from lossbook.config import BASE_CASE, Config, parse_config
 from lossbook.core.months import parse_month
 from lossbook.errors import Skipped
 from lossbook.sql import query_text, tables_named
 from lossbook.store import Store, month_key
+from lossbook.store.records import CheckResult, Manifest, Note, Record, StoredTable
 
 _MANY_ROWS = 5000
 _SUMMARY_ORDER = (
@@ -181,7 +180,7 @@ class Results:
         return f"The results of {month_key(self.month)} have no table {table}."
 
     def _visible(self, table: str) -> bool:
-        return pipeline().knows(table)
+        return any(table in r.tables or table in r.omitted for r in self.records.values())
 
     def _view(self, table: str, where: str | None = None) -> None:
         scan = self.scan(table) + (f" WHERE {where}" if where else "")

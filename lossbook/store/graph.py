@@ -1,14 +1,10 @@
 """All stages, and the order in which they run."""
 
-import importlib
-import pkgutil
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache
 
-import lossbook.assets
-from lossbook.assets._runtime.stage import Stage
 from lossbook.config import Config
+from lossbook.store.stage import Stage
 
 PHASES = ("calibrate", "simulate", "report")
 TAPE_TABLES = ("loans", "performance", "cashflows", "macro")
@@ -102,14 +98,3 @@ def _makers(stages: list[Stage]) -> dict[str, Stage]:
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"more than one {kind} is called {', '.join(twice)}")
     return makers
-
-
-@cache
-def pipeline() -> Graph:
-    """The stages declared in the modules of `lossbook.assets`."""
-    found: dict[int, Stage] = {}
-    for module in pkgutil.iter_modules(lossbook.assets.__path__):
-        if not module.name.startswith("_"):
-            members = vars(importlib.import_module(f"lossbook.assets.{module.name}")).values()
-            found.update((id(value), value) for value in members if isinstance(value, Stage))
-    return Graph(found.values())

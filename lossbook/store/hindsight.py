@@ -4,14 +4,14 @@ import datetime as dt
 from dataclasses import replace
 from pathlib import Path
 
-from lossbook._records import Record, StoredTable
-from lossbook.assets._runtime.graph import DATED_BY, pipeline
-from lossbook.assets._runtime.history import History
-from lossbook.assets._runtime.results import Results
-from lossbook.assets._runtime.run import Run
-from lossbook.assets._runtime.stage import Stage
 from lossbook.errors import LossbookError, StoreError
 from lossbook.store import Store, month_key
+from lossbook.store.graph import DATED_BY
+from lossbook.store.history import History
+from lossbook.store.records import Record, StoredTable
+from lossbook.store.results import Results
+from lossbook.store.run import Run
+from lossbook.store.stage import Stage
 
 
 def kept_folder(present: Run, month: dt.date) -> Path:
@@ -36,11 +36,14 @@ class Hindsight(Results):
             cut=DATED_BY,
             earlier=History(store, {}),
         )
-        rerun = pipeline().needed_for(stage.hindsight, given=DATED_BY)
+        rerun = present.graph.needed_for(stage.hindsight, given=DATED_BY)
         self._allowed = {*DATED_BY, *(table for other in rerun for table in other.tables)}
         self._asked = set(DATED_BY)
         self._refusals: dict[str, str] = {}
         super().__init__(store, month, config, given.values(), spill=folder / "spill", cut=DATED_BY)
+
+    def _visible(self, table: str) -> bool:
+        return self._run.graph.knows(table)
 
     def _find(self, table: str, case: str | None) -> StoredTable | str:
         if table not in self._allowed:
@@ -55,7 +58,7 @@ class Hindsight(Results):
                 # What could not have been run then is no reason to stop this month.
                 self._refusals[table] = f"As of {month_key(self.month)}: {error}"
             else:  # Only what was asked for is current: the folder may hold an earlier run's too.
-                maker = pipeline().maker(table)
+                maker = self._run.graph.maker(table)
                 if record := self._run.record(maker, self._run.partitions(maker)[0]):
                     self.records[record.key] = record
                     self._asked.update(maker.tables)
@@ -65,7 +68,7 @@ class Hindsight(Results):
 def _dated_records(run: Run) -> list[Record]:
     """The records that hold the dated tables, with nothing else that knows of later months."""
     kept = []
-    for stage in dict.fromkeys(map(pipeline().maker, DATED_BY)):
+    for stage in dict.fromkeys(map(run.graph.maker, DATED_BY)):
         record = run.record(stage, None)
         assert record is not None  # Every stage with hindsight reads these tables.
         tables = {name: table for name, table in record.tables.items() if name in DATED_BY}

@@ -3,7 +3,7 @@
 import platform
 from collections.abc import Callable
 from functools import cache
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,6 @@ from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 import lossbook
-import lossbook.assets
-import lossbook.expectations
-import lossbook.sql
 from lossbook._files import file_digest, value_digest
 
 _LIBRARIES = (
@@ -30,14 +27,14 @@ _LIBRARIES = (
 )
 # These change no byte of a result.
 _WHERE_WORK_RUNS = ("threads", "shards", "scheduler")
-_SUBPACKAGES = (lossbook.assets, lossbook.expectations, lossbook.sql)
+_PACKAGES = ("lossbook", "lossbook.assets", "lossbook.expectations", "lossbook.sql")
 
 
 @cache
 def software() -> dict[str, str]:
     """Versions, and a digest of lossbook's source that is the same for a checkout and a wheel."""
     sources = {}
-    for package in (lossbook, *_SUBPACKAGES):
+    for package in map(import_module, _PACKAGES):
         folder = Path(package.__path__[0])
         for path in folder.rglob("*"):
             name = "/".join((*package.__name__.split("."), *path.relative_to(folder).parts))

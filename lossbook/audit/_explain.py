@@ -6,23 +6,23 @@ from typing import Any
 
 import pandas as pd
 
-from lossbook._records import Manifest
-from lossbook.assets._runtime.graph import pipeline
-from lossbook.assets._runtime.replay import replay
-from lossbook.assets._runtime.results import Results
-from lossbook.assets._runtime.run import Run
 from lossbook.audit._diff import loss_by_cause
 from lossbook.store import Store
+from lossbook.store.graph import Graph
+from lossbook.store.records import Manifest
+from lossbook.store.replay import replay
+from lossbook.store.results import Results
+from lossbook.store.run import Run
 
 _BY_LOAN = "simulation_loans"
 _PARAMETER_TABLES = ("exposure_parameters", "lgd_parameters")
 
 
-def explain_loss(store: Store, old: Manifest, new: Manifest) -> pd.DataFrame:
+def explain_loss(graph: Graph, store: Store, old: Manifest, new: Manifest) -> pd.DataFrame:
     before, after = Results.published(store, old), Results.published(store, new)
     losses = [_by_loan(before), _by_loan(after)]
-    with replay(store, new, settings_of=old) as run:
-        same = _settings_used(old) == _settings_used(new)
+    with replay(graph, store, new, settings_of=old) as run:
+        same = _settings_used(graph, old) == _settings_used(graph, new)
         between = after if same else _base_case(run).make([_BY_LOAN])
         recalibrated = _by_loan(between)
         pool = between.scan("pool")
@@ -68,8 +68,8 @@ def parameters_of(results: Results) -> dict[str, Any]:
     }
 
 
-def _settings_used(manifest: Manifest) -> list[dict[str, str]]:
-    stages = {stage.name for stage in pipeline().needed_for([_BY_LOAN])}
+def _settings_used(graph: Graph, manifest: Manifest) -> list[dict[str, str]]:
+    stages = {stage.name for stage in graph.needed_for([_BY_LOAN])}
     records = manifest.records.values()
     return [r.basis.settings for r in records if r.stage in stages and r.case in (None, "base")]
 
@@ -81,7 +81,7 @@ def _base_case(run: Run) -> Run:
 def _on_old_parameters(run: Run, old: Manifest, pool: Path, rows: int) -> Results:
     """The old version's calibration as it stands, with another pool in place of its own."""
     given = {key: record for key, record in old.records.items() if record.case is None}
-    maker = pipeline().maker("pool").name
+    maker = run.graph.maker("pool").name
     swapped = {"sha256": run.store.add_object(pool, ".parquet")[:64], "rows": rows}
     table = given[maker].tables["pool"].model_copy(update=swapped)
     given[maker] = given[maker].model_copy(update={"tables": {"pool": table}})
