@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lossbook.core.correlation import LEAST_VARIANCE, repaired, root
 from lossbook.emv._cycle import Exogenous
 from lossbook.emv._links import Floats
 
@@ -40,9 +41,7 @@ def factor_correlations(portfolios: Sequence[Exogenous | None]) -> Floats:
     for i in range(len(parts)):
         for j in range(i):
             matrix[i, j] = matrix[j, i] = _yearly_correlation(parts[i], parts[j])
-    # Pairs estimated one at a time need not fit together, so drop any negative eigenvalue.
-    values, vectors = np.linalg.eigh(matrix)
-    roots = vectors * np.sqrt(values.clip(1e-12))
+    roots = root(repaired(matrix), LEAST_VARIANCE)
     loadings = np.tile(roots.sum(axis=0), (len(portfolios), 1))
     loadings[known] = roots
     loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)

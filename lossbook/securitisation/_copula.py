@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from lossbook.core.correlation import root
 from lossbook.errors import InputError
 from lossbook.securitisation._vasicek import conditional_pd
 
@@ -17,15 +18,14 @@ def loadings(correlation: ArrayLike, size: int) -> NDArray:
         raise InputError(f"{size} subgroups need a {size} by {size} correlation matrix.")
     if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
         raise InputError("A correlation matrix must be symmetric, with ones on its diagonal.")
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] < -1e-8:
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-8:
         raise InputError(
             "These correlations between subgroups cannot all hold at once: "
-            f"their matrix has the eigenvalue {values[0]:.3g}."
+            f"their matrix has the eigenvalue {least:.3g}."
         )
     # An eigenvector's sign is the linear algebra library's whim, and must not change the draws.
-    vectors = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
-    return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
+    factors = root(matrix)
+    return (factors * np.where(factors.sum(axis=0) < 0, -1, 1))[:, ::-1]
 
 
 def simulate_subgroups(

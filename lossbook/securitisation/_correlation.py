@@ -96,16 +96,6 @@ def between(
     return float(np.clip(estimate, -1, 1)), float(max(lower, -1)), float(min(upper, 1))
 
 
-def repaired(matrix: NDArray) -> NDArray:
-    """A valid correlation matrix near one estimated pair by pair: negative eigenvalues go to 0."""
-    values, vectors = np.linalg.eigh(matrix)
-    if values.min() >= -1e-10:
-        return matrix
-    clipped = (vectors * np.maximum(values, 0)) @ vectors.T
-    scale = np.sqrt(clipped.diagonal())
-    return np.clip((clipped + clipped.T) / 2 / np.outer(scale, scale), -1, 1)
-
-
 def extended(matrix: NDArray, measured: NDArray, weights: NDArray) -> NDArray:
     """Correlations of all subgroups, from those of the `measured` ones (a mask).
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.correlation import repaired
 from lossbook.securitisation import _correlation as correlation
 from lossbook.transitions._matrix import WHOLE_BOOK
 from lossbook.transitions._settings import TransitionSettings
@@ -140,7 +141,7 @@ def between_subgroups(
             fit = correlation.between(months, events, loans, parameters["persistence"].iloc[0])
             fits[:, i, j] = fits[:, j, i] = fit or np.nan
     raw = np.nan_to_num(fits[0], nan=1.0)[np.ix_(measured, measured)]
-    valid = correlation.repaired(raw) if measured.any() else raw
+    valid = repaired(raw)
     matrix = correlation.extended(valid, measured, parameters["defaults"].to_numpy(float)[measured])
     source = np.where(np.isnan(fits[0]), "fallback", "own").astype(object)
     np.fill_diagonal(source, "same")

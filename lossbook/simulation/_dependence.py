@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from lossbook.core.correlation import nearest_correlation, root
 from lossbook.errors import InputError
 from lossbook.simulation._pool import Pool, require_between
 
@@ -130,8 +131,7 @@ def _root(
         try:
             return np.linalg.cholesky(matrix), notes
         except np.linalg.LinAlgError:  # valid but singular, as with a correlation of 1
-            values, vectors = np.linalg.eigh(matrix)
-            return vectors * np.sqrt(values.clip(0)), notes
+            return root(matrix), notes
 
 
 def _fault(matrix: np.ndarray, labels: list[str]) -> str | None:
@@ -148,19 +148,3 @@ def _fault(matrix: np.ndarray, labels: list[str]) -> str | None:
     if smallest < -_TOLERANCE:
         return f"it is not positive semi-definite (its smallest eigenvalue is {smallest:.4g})"
     return None
-
-
-def nearest_correlation(matrix: np.ndarray) -> np.ndarray:
-    """The nearest correlation matrix in the Frobenius norm, by Higham's (2002) projections."""
-    unit, correction = (matrix + matrix.T) / 2, np.zeros_like(matrix)
-    for _ in range(200):
-        shifted = unit - correction
-        values, vectors = np.linalg.eigh(shifted)
-        definite = (vectors * values.clip(1e-12)) @ vectors.T
-        correction = definite - shifted
-        unit = definite.copy()
-        np.fill_diagonal(unit, 1)
-        if np.abs(np.diag(definite) - 1).max() < 1e-7:
-            break
-    scale = np.sqrt(np.diag(definite))
-    return definite / np.outer(scale, scale)
