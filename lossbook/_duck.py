@@ -7,6 +7,8 @@ from pathlib import Path
 
 import duckdb
 
+from lossbook.sql import macros
+
 # By memory limit.
 _idle: dict[str | None, list[duckdb.DuckDBPyConnection]] = defaultdict(list)
 
@@ -41,7 +43,7 @@ def _database(spill: str, limit: str | None) -> duckdb.DuckDBPyConnection:
             "temp_directory": spill,
             **({"memory_limit": limit} if limit else {}),
         }
-    )
+    ).execute(macros())
 
 
 def identifier(name: str) -> str:

@@ -1,4 +1,4 @@
-"""The pipeline's SQL: one SELECT a file, named after the table it makes."""
+"""The pipeline's SQL: one SELECT a file, named after the table it makes, and shared macros."""
 
 import json
 import re
@@ -25,6 +25,12 @@ def query_text(name: str) -> str:
 def query_label(name: str) -> str:
     """The file's path in the repository."""
     return f"sql/{query_path(name).relative_to(_FOLDER).as_posix()}"
+
+
+@cache
+def macros() -> str:
+    """The statements that define the functions in `macros/`, which any query may call."""
+    return "\n".join(path.read_text("utf-8") for path in sorted(_FOLDER.glob("macros/*.sql")))
 
 
 @cache

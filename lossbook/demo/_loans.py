@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from lossbook.core.amortisation import level_instalment
 from lossbook.demo._economy import LAST_MONTH, Economy, to_dates
 from lossbook.demo._parameters import (
     DIRTY_LAG,
@@ -24,14 +25,6 @@ _REGIONS = {
     "Scotland": 0.09,
     "Wales": 0.05,
 }
-
-
-def instalment(
-    balance: np.ndarray, balloon: np.ndarray, rate: np.ndarray, months: np.ndarray
-) -> np.ndarray:
-    """The level payment that leaves `balloon` owing with the last of `months` instalments."""
-    discount = (1 + rate) ** -months
-    return (balance - balloon * discount) * rate / (1 - discount)
 
 
 def make_loans(
@@ -74,7 +67,7 @@ def make_loans(
             "term_months": term,
             "amount_financed": financed,
             "apr": apr,
-            "instalment": instalment(financed, balloon, apr / 12, term).round(2),
+            "instalment": level_instalment(financed, apr / 12, term, balloon).round(2),
             "balloon": balloon,
             "deposit": deposit,
             "asset_value": price,
@@ -153,6 +146,6 @@ class Contracts:
         rate, term = self.rate[i], self.term[i]
         # The balloon gives way only when prepayments leave too little to amortise.
         balloon = np.minimum(self.balloon[i], 0.98 * balance)
-        level = instalment(balance, balloon, rate, np.maximum(term - paid_to, 1))
+        level = level_instalment(balance, rate, np.maximum(term - paid_to, 1), balloon)
         growth = (1 + rate) ** (to - paid_to)
         return np.where(to >= term, 0, balance * growth - level * (growth - 1) / rate).round(2)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from lossbook.core.regression import Newton, maximise
 from lossbook.emv._links import Floats, Ints, Link
-from lossbook.errors import InputError
 
 TINY = 1e-13
 
@@ -101,30 +101,19 @@ class Regression:
         """Maximum likelihood, or the posterior mode under normal priors of the given precision."""
         ridge = np.zeros(len(start)) if precision is None else precision
 
-        def evaluate(beta: Floats) -> tuple[float, Floats, Floats]:
+        def newton(beta: Floats) -> Newton:
             eta = self.predictor(beta)
             rate = self.link.rate(eta)
-            penalty = float(ridge @ beta**2) / 2
-            return log_likelihood(rate, self.at_risk, self.events) - penalty, eta, rate
-
-        beta = start
-        value, eta, rate = evaluate(beta)
-        for _ in range(200):
+            value = log_likelihood(rate, self.at_risk, self.events) - float(ridge @ beta**2) / 2
             score, information = self.derivatives(eta, rate)
             score = self.basis.T @ (score - ridge * beta)
             information = self.basis.T @ (information + np.diag(ridge)) @ self.basis
             move = np.linalg.solve(information + 1e-10 * np.eye(len(score)), score)
-            if move @ score < tolerance:
-                return beta + self.basis @ move * (np.abs(move).max() < 0.1)
-            move = self.basis @ move
-            # Far from the optimum a full step overshoots for rare events.
-            move /= max(1.0, np.abs(move).max() / 1.5)
-            for _ in range(20):
-                trial, eta, rate = evaluate(beta + move)
-                if trial > value:
-                    break
-                move /= 2
-            else:
-                return beta
-            beta, value = beta + move, trial
-        raise InputError("The EMV model did not converge. Fit fewer components.")
+            settled = move @ score < tolerance
+            # A long step that gains nothing runs along a flat ridge, and is not taken.
+            wanted = not settled or np.abs(move).max() < 0.1
+            return Newton(self.basis @ move * wanted, settled, information, value)
+
+        failure = "The EMV model did not converge. Fit fewer components."
+        beta, last = maximise(newton, start, 1.5, failure)
+        return beta + last.step

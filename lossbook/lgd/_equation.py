@@ -13,45 +13,41 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import special
 
+from lossbook.core.regression import FitFailure, Floats, Newton, maximise
 from lossbook.lgd._binning import Binning
 from lossbook.lgd._terms import Candidate, Slope, Steps
-
-Floats = NDArray[np.float64]
 
 ROWS_PER_COEFFICIENT = 10
 # A normal prior with a standard deviation of 5 log-odds keeps a one-class category finite.
 RIDGE = 1 / 25
-MAX_ITERATIONS = 50
-
-
-class FitFailure(Exception):
-    """The equation cannot be trusted. The message says why."""
 
 
 def _solve(x: Floats, y: Floats, w: Floats, logistic: bool) -> "Estimate":
-    """Fits by Newton's method. `x` is (coefficients, rows)."""
+    """`x` is (coefficients, rows)."""
     prior = np.diag([0.0] + [RIDGE if logistic else 1e-6] * (len(x) - 1))
-    beta = np.zeros(len(x))
-    if logistic:
-        beta[0] = special.logit(np.average(y, weights=w))
-    for _ in range(MAX_ITERATIONS):
-        mean = special.expit(beta @ x) if logistic else beta @ x
+
+    def predict(beta: Floats) -> Floats:
+        return special.expit(beta @ x) if logistic else beta @ x
+
+    def newton(beta: Floats) -> Newton:
+        mean = predict(beta)
         scaled = x * np.sqrt(w * mean * (1 - mean) if logistic else w)
         try:
             inverse = np.linalg.inv(scaled @ scaled.T + prior)
         except np.linalg.LinAlgError:
-            break
+            raise FitFailure("the fit did not converge") from None
         step = inverse @ (x @ (w * (y - mean)) - prior @ beta)
-        largest = np.abs(step).max()
-        beta = beta + step / (max(1, largest / 2) if logistic else 1)
-        if not logistic or largest < 1e-4:
-            mean = special.expit(beta @ x) if logistic else beta @ x
-            scores = x * (w * (y - mean))
-            return Estimate(beta, inverse, scores @ scores.T + prior)
-    raise FitFailure("the fit did not converge")
+        return Newton(step, not logistic or np.abs(step).max() < 1e-4, inverse)
+
+    start = np.zeros(len(x))
+    if logistic:
+        start[0] = special.logit(np.average(y, weights=w))
+    beta, last = maximise(newton, start)
+    beta = beta + last.step
+    scores = x * (w * (y - predict(beta)))
+    return Estimate(beta, last.curvature, scores @ scores.T + prior)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.amortisation import balance_after
 from lossbook.lgd._collateral import DERIVED, at_default
 from lossbook.lgd._model import LgdModel
 
@@ -53,11 +54,10 @@ class Projection:
             loans[name].to_numpy(dtype=float, na_value=np.nan)
             for name in ("balance", "apr", "term_months", "age_months", "balloon", "indexed_value")
         )
-        left, growth = np.maximum(term - age, 1), np.log1p(np.maximum(rate, 1e-9) / 12)
-        repaid = (balance - np.fmin(np.nan_to_num(balloon), balance)) / np.expm1(growth * left)
+        left, balloon = np.maximum(term - age, 1), np.fmin(np.nan_to_num(balloon), balance)
         month = np.minimum(month, left[rows])
         paid = np.maximum(month - self.lag - 1, 0)
-        exposure = balance[rows] - repaid[rows] * np.expm1(growth[rows] * paid)
+        exposure = balance_after(balance[rows], rate[rows] / 12, left[rows], balloon[rows], paid)
         exposure *= np.exp(np.log1p(-self.cpr) / 12 * paid)
         columns = at_default(
             exposure, value[rows], age[rows] + month, term[rows], self.depreciation

@@ -5,11 +5,13 @@ Each month of a spell is one trial, so an unfinished spell counts for as long as
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from lossbook.core.regression import Newton, maximise
 from lossbook.recoveries._curves import Shape, SpellCurve
 
 FLAT_FROM = (3, 4, 6, 9, 12, 18, 24, 36)
@@ -34,27 +36,21 @@ class Trials:
     offset: np.ndarray | float = 0.0
 
 
-def maximise(
+def _fit(
     baseline: Baseline, centre: np.ndarray, trials: Trials, start: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Fisher scoring. Returns the parameters (the baseline's first), their covariance and
-    the log posterior."""
+    """The parameters (the baseline's first), their covariance and the log posterior."""
     cell, x, size = trials.cell, trials.x, len(centre)
     prior = np.concatenate([centre, np.zeros(x.shape[1])])
     precision = np.repeat([_CURVE_SD**-2, _EFFECT_SD**-2], [size, x.shape[1]])
-    theta = prior if start is None else start
-    step, best = np.zeros(len(prior)), -np.inf
-    for _ in range(200):
-        tried = theta + step
-        base, slopes = baseline(tried[:size])
-        eta = base[cell] + x @ tried[size:] + trials.offset
+
+    def newton(theta: np.ndarray) -> Newton:
+        base, slopes = baseline(theta[:size])
+        eta = base[cell] + x @ theta[size:] + trials.offset
         odds = np.exp(eta)
         value = np.sum(trials.events * eta - trials.count * np.log1p(odds))
-        value -= 0.5 * precision @ (tried - prior) ** 2
-        if not value >= best:
-            step /= 2
-            continue
-        theta, best, chance = tried, value, odds / (1 + odds)
+        value -= 0.5 * precision @ (theta - prior) ** 2
+        chance = odds / (1 + odds)
         residual = trials.events - trials.count * chance
         weight = trials.count * chance * (1 - chance)
         weighted = x * weight[:, None]
@@ -67,17 +63,18 @@ def maximise(
         score = np.concatenate([np.bincount(cell, residual, len(base)) @ slopes, residual @ x])
         score -= precision * (theta - prior)
         step = np.linalg.solve(information, score)
-        if step @ score < 1e-3:
-            break
-        step /= max(1.0, np.abs(step).max() / 2)
-    return theta, np.linalg.inv(information), float(best)
+        return Newton(step, step @ score < 1e-3, information, float(value))
+
+    failure = "The collections model did not converge. Name fewer recoveries.drivers."
+    theta, last = maximise(newton, prior if start is None else start, failure=failure)
+    return theta, np.linalg.inv(last.curvature), cast(float, last.value)
 
 
 def fit_logistic(x: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The intercept and effects, and their covariance."""
     centre = logit([(events.sum() + 0.5) / (len(events) + 1)])
     trials = Trials(np.zeros(len(events), int), x, events)
-    return maximise(lambda theta: (theta, np.ones((1, 1))), centre, trials)[:2]
+    return _fit(lambda theta: (theta, np.ones((1, 1))), centre, trials)[:2]
 
 
 def _baseline(forms: Sequence[tuple[Shape, int]]) -> Baseline:
@@ -130,7 +127,7 @@ def _likeliest(
     trials: Trials, centre: np.ndarray, start: np.ndarray, choices: Sequence[int]
 ) -> tuple[tuple[Shape, int], np.ndarray]:
     forms = [(shape, flat_from) for flat_from in choices for shape in _SHAPES]
-    fits = [maximise(_baseline([form]), centre, trials, start) for form in forms]
+    fits = [_fit(_baseline([form]), centre, trials, start) for form in forms]
     # Thin data cannot tell the forms apart, and a curve that flattens too soon has too high a
     # tail, so another form must beat the usual one clearly.
     values = [value + 2.0 * (form == _USUAL) for form, (*_, value) in zip(forms, fits, strict=True)]
@@ -147,7 +144,7 @@ def fit_hazard(
     forms: list[tuple[Shape, int]] = [("power", flat_from or 12)] * 2
     # The forms are chosen on grouped trials, with effects held at those of a thinned first fit.
     some = slice(None, None, 1 + len(cell) // 50_000)
-    first = maximise(_baseline(forms), centre, Trials(cell[some], x[some], trials.events[some]))[0]
+    first = _fit(_baseline(forms), centre, Trials(cell[some], x[some], trials.events[some]))[0]
     tenths = np.clip(np.rint(10 * (x @ first[6:])), -99, 99).astype(int) + 99
     key = cell * 199 + tenths
     count = np.bincount(key, minlength=2 * _LONGEST * 199).reshape(2, -1)
@@ -169,7 +166,7 @@ def fit_hazard(
         choices = [flat_from] if flat_from else longer or FLAT_FROM[:1]
         own = slice(3 * k, 3 * k + 3)
         forms[k], first[own] = _likeliest(grouped, centre[own], first[own], choices)
-    theta, covariance, _ = maximise(_baseline(forms), centre, trials, first)
+    theta, covariance, _ = _fit(_baseline(forms), centre, trials, first)
 
     chance = expit(_baseline(forms)(theta[:6])[0][cell] + x @ theta[6:])
     totals = {"at_risk": None, "ended": trials.events, "expected": chance}

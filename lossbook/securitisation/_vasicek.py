@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import optimize, special
 
+from lossbook.core.regression import Newton, maximise
 from lossbook.errors import InputError
 
 Floats = NDArray[np.float64]
@@ -106,15 +107,17 @@ def _profile(sigma: float, hits: Floats, misses: Floats, offset: Floats) -> tupl
     total = hits + misses
     mean = special.ndtri(hits.sum() / total.sum()) * np.hypot(1, sigma) - offset.mean()
     factor = np.zeros_like(hits)
+
+    def towards_mode(factor: Floats) -> Newton:
+        _, slope, bend = _binomial(mean + offset + sigma * factor, hits, misses)
+        move = (sigma * slope - factor) / (1 + sigma**2 * bend)
+        return Newton(move, np.abs(move).max() < 1e-6, bend)
+
     for _ in range(50):
         # A large book's likelihood is a spike, so centre the nodes on each period's own mode.
-        for _ in range(50):
-            _, slope, bend = _binomial(mean + offset + sigma * factor, hits, misses)
-            precision = 1 + sigma**2 * bend
-            move = (sigma * slope - factor) / precision
-            factor = factor + move
-            if np.abs(move).max() < 1e-6:
-                break
+        factor, last = maximise(towards_mode, factor, np.inf, "The Vasicek fit did not converge.")
+        factor, bend = factor + last.step, last.curvature
+        precision = 1 + sigma**2 * bend
         nodes = factor + _NODES[:, None] / np.sqrt(precision)
         value, slope, _ = _binomial(mean + offset + sigma * nodes, hits, misses)
         terms = value + (_NODES[:, None] ** 2 - nodes**2) / 2 + np.log(_WEIGHTS)[:, None]

@@ -1,9 +1,8 @@
 """Each loan's balances and exposures by month: their exact means, and the sampler's table."""
 
-import math
-
 import numpy as np
 
+from lossbook.core.amortisation import first_principal
 from lossbook.simulation._pool import Pool
 from lossbook.simulation._simd import helper, kernel, u64
 
@@ -12,6 +11,8 @@ BY_MONTH = (
     *("settlements", "prepayments", "loans", "balance"),
 )
 BY_LOAN = BY_MONTH[:6]
+# Numba's cache does not watch that function's file: after editing it, delete `__pycache__` here.
+_first_principal = helper(first_principal)
 
 
 def tabulate(
@@ -61,8 +62,7 @@ def _level_balances(
     balance: float, rate: float, balloon: float, instalments: int, months: int, out: np.ndarray
 ) -> None:
     """Balances under equal instalments, with the balloon owed beside the last."""
-    annuity = math.expm1(instalments * math.log1p(rate)) / rate if rate > 0 else instalments
-    principal = (balance - balloon) / annuity
+    principal = _first_principal(balance, rate, instalments, balloon)
     for k in range(months + 1):
         out[k] = balance if k < instalments else 0.0
         balance -= principal

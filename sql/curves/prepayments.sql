@@ -29,10 +29,7 @@ SELECT
     month,
     count(*) AS loans,
     sum(
-        (opening - (opening - balloon) * CASE
-            WHEN rate = 0 THEN 1 / instalments_left
-            ELSE rate / (pow(1 + rate, instalments_left) - 1)
-        END)::DECIMAL(18, 4)
+        (opening - first_principal(opening, rate, instalments_left, balloon))::DECIMAL(18, 4)
     )::DECIMAL(18, 2) AS scheduled_balance,
     sum(balance)::DECIMAL(18, 2) AS actual_balance
 FROM paying

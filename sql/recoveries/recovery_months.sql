@@ -57,11 +57,7 @@ on_book AS (
                 + greatest(least(panel.gap + 1, loans.term_months - panel.age + panel.gap + 1), 0)
             ) * coalesce(
                 loans.instalment,
-                CASE
-                    WHEN loans.apr = 0 THEN loans.amount_financed / loans.term_months
-                    ELSE loans.amount_financed * loans.apr / 12
-                        / (1 - pow(1 + loans.apr / 12, -loans.term_months))
-                END
+                level_instalment(loans.amount_financed, loans.apr / 12, loans.term_months, 0)
             )
         END::DECIMAL(18, 2) AS paid
     FROM defaulted AS panel

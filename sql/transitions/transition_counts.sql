@@ -37,12 +37,7 @@ WITH moves AS (
             l.apr,
             coalesce(
                 nullif(l.instalment::DOUBLE, 0),
-                CASE
-                    WHEN l.apr = 0
-                        THEN (l.amount_financed - coalesce(l.balloon, 0)) / l.term_months
-                    ELSE (l.amount_financed - coalesce(l.balloon, 0) / (1 + l.apr / 12) ^ l.term_months)
-                        * l.apr / 12 / (1 - (1 + l.apr / 12) ^ (-l.term_months))
-                END
+                level_instalment(l.amount_financed, l.apr / 12, l.term_months, coalesce(l.balloon, 0))
             ) AS instalment
         FROM loan_subgroups AS g
         JOIN loans AS l ON l.loan_id = g.loan_id

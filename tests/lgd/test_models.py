@@ -103,7 +103,7 @@ def test_separation_falls_back_to_a_tree_and_says_so():
 
 
 def test_no_convergence_falls_back_to_a_tree_and_says_so(monkeypatch):
-    monkeypatch.setattr("lossbook.lgd._equation.MAX_ITERATIONS", 1)
+    monkeypatch.setattr("lossbook.core.regression._MOST_STEPS", 1)
     assert "did not converge" in CureSegments(["ltv"]).fit(defaults(600)).notes[0]
 
 
