@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
+import pyarrow as pa
 
 from lossbook._duck import parquet_scan
 from lossbook.errors import ConfigError
@@ -16,7 +17,10 @@ from lossbook.tape._settings import Column, TapeSettings
 from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection
 
-COLUMNS = ["series", "month", "value", "source_file", "source_line", "problem_rule", "problem"]
+_SCHEMA = pa.schema(
+    {"series": "str", "month": "date32", "value": "double", "source_file": "str"}
+    | {"source_line": "int64", "problem_rule": "str", "problem": "str"}
+)
 # The ONS writes 1988, 1988 Q1 and 1988 JAN in one column. Each is dated by its last month.
 _PERIOD = r"""CASE
     WHEN regexp_full_match(month, '\d{4}') THEN month || '-12'
@@ -32,7 +36,7 @@ def read_macro(
     settings: TapeSettings,
     as_of: dt.date,
     last_month: dt.date | None,
-) -> tuple[pd.DataFrame, list[Source], list[str]]:
+) -> tuple[pa.Table, list[Source], list[str]]:
     """A row for each series and month up to `as_of`, dated by when the value was known.
 
     A rate that is given by its changes is carried forward to `last_month`.
@@ -62,11 +66,13 @@ def read_macro(
         if snake(name) not in named:
             known = ", ".join(sorted(named - {"month"})) or "none"
             raise ConfigError(f"[tape.macro] names {name}, which no file has. The series: {known}.")
-    frames = [frame[COLUMNS] for frame in frames if len(frame)]
+    frames = [frame[_SCHEMA.names] for frame in frames if len(frame)]
     if not frames:
-        return pd.DataFrame(columns=COLUMNS), sources, notes
+        return _SCHEMA.empty_table(), sources, notes
     macro = pd.concat(frames, ignore_index=True)
-    return macro[~(macro["month"] > pd.Timestamp(as_of))], sources, notes
+    macro = macro[~(macro["month"] > pd.Timestamp(as_of))]
+    macro = macro.sort_values(["series", "month", "source_file", "source_line"])
+    return pa.Table.from_pandas(macro, preserve_index=False).cast(_SCHEMA), sources, notes
 
 
 def _lag(settings: TapeSettings, series: str) -> int:
@@ -106,7 +112,7 @@ def _request(sheet: Sheet, settings: TapeSettings, words: list[str]) -> Request:
         if place not in used and snake(header) and header not in words:
             name = "bank_rate" if _is_changes(sheet) and fold(header) == "rate" else snake(header)
             columns.setdefault(name, Column(column=header))
-    reserved = ("series", "value", "span", *COLUMNS[3:])
+    reserved = ("series", "value", "span", *_SCHEMA.names[3:])
     columns = {f"{name}_2" if name in reserved else name: c for name, c in columns.items()}
     fields += [
         # A change with no rate would leave the last one in force.

@@ -1,5 +1,6 @@
 """The dictionary of fields. It drives typing, the gate's checks, `init` and the docs."""
 
+import datetime as dt
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -48,6 +49,7 @@ def fold(name: str) -> str:
     return snake(name).replace("_", "")
 
 
+WHOLE_TAPE = dt.date(2199, 12, 1)  # as of this month nothing is left out
 MAX_TERM = 600
 STATUSES = ("active", "default", "vt", "settled", "written_off", "removed")
 

@@ -27,11 +27,11 @@ def command(
 ) -> None:
     """Read and validate a tape, and say what it holds."""
     from lossbook.assets import pipeline
-    from lossbook.assets.tape import WHOLE_TAPE
-    from lossbook.assets.tape_gate import quality_gate
+    from lossbook.assets.tape import quality_gate
     from lossbook.config import load_config
     from lossbook.store import Store
     from lossbook.store.run import Run
+    from lossbook.tape.reading import WHOLE_TAPE
 
     settings = load_config(find_config(tape, config))
     month = month_option(as_of) if as_of else WHOLE_TAPE

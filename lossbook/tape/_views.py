@@ -9,7 +9,7 @@ from lossbook.errors import InputError
 from lossbook.sql import query_text
 from lossbook.tape._formats import ABS_EE, Format, recognise
 from lossbook.tape._mapping import Binding, Request
-from lossbook.tape._parse import Parsed, Source, parse
+from lossbook.tape._parse import Parsed, parse
 from lossbook.tape._schema import CASHFLOWS, DATED_BY, PERFORMANCE, SQL_TYPES, TABLES, Field
 from lossbook.tape._settings import Column, TapeSettings
 from lossbook.tape._sheets import Sheet
@@ -68,7 +68,6 @@ class TapeViews:
     notes: list[str] = field(default_factory=list)
     sources: list[tuple[str, str, str, str | None, str | None]] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
-    later: str | None = None
 
     def create(self) -> None:
         """Each table is tried even if another fails, and `errors` then says why."""
@@ -104,15 +103,13 @@ class TapeViews:
             self.errors.append((flat if "has no column" in str(error) else "") + str(error))
             return None
         self.notes += parsed.notes
-        self._trace(table, [s for s in parsed.sources if not (files and s[0] == "month")])
+        self.sources += [(table, *s) for s in parsed.sources if not (files and s[0] == "month")]
         if table == "performance":
-            self.later = parsed.later
+            none = "(SELECT NULL::VARCHAR AS loan_id WHERE false)"
+            self._view("later_rows", f"FROM {parsed.later or none}")
             if "status" not in parsed.found:
                 self.notes.append("The tape has no status column, so every row is taken as active.")
         return parsed
-
-    def _trace(self, table: str, sources: Sequence[Source]) -> None:
-        self.sources += [(table, *source) for source in sources]
 
     def _cashflows(self) -> Parsed | None:
         if self.sheets["cashflows"]:
@@ -198,14 +195,11 @@ class TapeViews:
         self._view("deal_reports", f"SELECT * REPLACE ({loan_id} AS loan_id) FROM {rows.view}")
         self._view("deal_rows", query_text("deal_rows"))
         helpers = [*known.flows, "deal"]
-        self._view(
-            "parsed_performance",
-            f"SELECT * EXCLUDE ({', '.join(helpers)}) FROM deal_rows",
-        )
+        self._view("parsed_performance", f"SELECT * EXCLUDE ({', '.join(helpers)}) FROM deal_rows")
         amounts = [source for source in rows.sources if source[0] in known.flows]
         self.sources = [source for source in self.sources if source[1] not in helpers]
         if own_cashflows is None:
-            self._trace("cashflows", [("amount", *source[1:]) for source in amounts])
+            self.sources += [("cashflows", "amount", *source[1:]) for source in amounts]
             self._deal_cashflows(known)
 
     def _deal_cashflows(self, known: Format) -> None:
