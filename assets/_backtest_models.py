@@ -7,7 +7,7 @@ import pandas as pd
 
 from lossbook.assets._backtest_pool import all_vt_cases, as_step, lgvt_of, months_between
 from lossbook.assets._runtime import Results, Step
-from lossbook.assets.emv_curves import pool_default_paths
+from lossbook.assets.emv import pool_default_paths
 from lossbook.assets.lgd_pool import score_defaults
 from lossbook.core.ids import rows_of
 from lossbook.transitions._matrix import WHOLE_BOOK, bucket_of, ordered

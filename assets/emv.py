@@ -1,108 +1,99 @@
-"""The EMV model: components, the credit cycle, macro scenarios and forecasts."""
+"""The EMV model: its counts, its fit and forecast, its survival form and its other forms."""
 
-from typing import Any
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
 
-from lossbook.assets import emv_outlook
-from lossbook.assets._runtime import Check, Step, stage
-from lossbook.assets.emv_cells import available, cells_of, fit_options, too_thin
-from lossbook.emv import EmvFit, asset_correlation, fit_emv
-from lossbook.emv._levels import NAMES
-from lossbook.emv._macro import MacroModel
-from lossbook.emv._paths import Coefficients
-from lossbook.emv._rates import monthly_rates
-from lossbook.errors import ConfigError, InputError, Skipped
+from lossbook.assets._runtime import Check, Results, Step, stage
+from lossbook.core.ids import rows_of
+from lossbook.emv import EmvModel, comparison
+from lossbook.emv.inputs import (
+    FOLLOW_UP,
+    DefaultPaths,
+    Scenario,
+    band_scores,
+    edges,
+    scenarios_in_force,
+    spacing,
+)
+from lossbook.errors import ConfigError, Skipped
 
-EVENTS = {
-    "default": "defaults",
-    "roll": "rolls into deeper arrears",
-    "write_off": "write-offs of loans already in default",
-    "vt": "voluntary terminations",
-}
-MIN_HORIZON = 60
+# What a stage that scores loans with the stored model must declare.
+EMV_TABLES = (
+    *("emv_parameters", "emv_coefficients", "emv_cycle"),
+    *("emv_forecast", "emv_survival", "emv_pool"),
+)
+EMV_SETTINGS = ("emv",)
 
 
-def fit_target(step: Step, cells: pd.DataFrame, target: str) -> EmvFit:
-    """The forecast model's specification, fitted to one kind of event. Raises `Skipped`."""
-    settings, rows = step.config.emv, cells_of(cells, target)
-    if reason := too_thin(rows, EVENTS[target], settings):
-        raise Skipped(reason)
+def emv_pool(results: Results, loan_ids: pd.Series | None = None) -> pd.DataFrame:
+    """The performing loans, or these of them, as `EmvModel` takes them."""
+    loans = results.frame("emv_pool")
+    loans = loans if loan_ids is None else rows_of(loans, loan_ids)
+    return loans.assign(age_months=loans["age"], term_months=loans["age"] + loans["months_left"])
+
+
+def pool_default_paths(
+    results: Results, pool: pd.DataFrame, horizon: int, scenario: str | None = None
+) -> DefaultPaths:
+    """The pool's default curves under a macro scenario, or weighted over them with None."""
+    if scenario is not None and results.config.emv.scenarios is None:
+        raise ConfigError(f"The macro scenario {scenario!r} needs a file in [emv] scenarios.")
+    model = EmvModel.from_results(results)
+    return model.default_paths(emv_pool(results, pool["loan_id"]), horizon, scenario)
+
+
+def scenario_cells(step: Step, path: Path) -> pd.DataFrame:
+    from lossbook.tape.side_files import read_scenario_cells
+
+    notes: list[str] = []
+    cells = read_scenario_cells(step.file(path), notes)
+    for text in notes:
+        step.note("assumption", f"{path.name}: {text}")
+    return cells
+
+
+def load_scenarios(step: Step) -> list[Scenario]:
+    """Those of the file, or none if there is no file or it has no forecast for this month."""
+    if (path := step.config.emv.scenarios) is None:
+        return []
     try:
-        return fit_emv(rows, available(rows, settings.components), **fit_options(settings))
-    except InputError as error:
-        raise Skipped(f"The EMV model of {EVENTS[target]} is refused. {error}") from None
+        cells = scenario_cells(step, path)
+        return scenarios_in_force(cells, step.month, path.name, step.columns("macro"))
+    except Skipped as reason:
+        step.note("warning", f"The macro scenarios are not used. {reason}")
+        return []
 
 
-def _parameters(target: str, fit: EmvFit, macro: MacroModel | None) -> dict[str, Any]:
-    low, high = fit.sigma_e_interval
-    sigmas, levels = fit.sigmas, fit._levels["e"]
-    residual = macro.residual.sigma if macro else fit.sigma_e
-
-    def correlation(sigma: float) -> float:
-        return asset_correlation(fit._on_probit_scale(sigma))
-
-    return {
-        "target": target,
-        "components": "".join(fit._levels),
-        "link": fit._link.name,
-        "months": len(levels.first),
-        "at_risk": int(levels.at_risk.sum()),
-        "events": int(levels.events.sum()),
-        "mu": fit.mu,
-        "forecast_mu": fit._smoothed.estimate.beta[0],
-        **{f"sigma_{letter}": sigmas.get(NAMES[letter], np.nan) for letter in "mva"},
-        "sigma_e_raw": sigmas["exogenous"],
-        "sigma_e": fit.sigma_e,
-        "sigma_e_low": low,
-        "sigma_e_high": high,
-        "sigma_e_residual": residual,
-        "asset_correlation_raw": correlation(sigmas["exogenous"]),
-        "asset_correlation": fit.asset_correlation,
-        "asset_correlation_low": correlation(low),
-        "asset_correlation_high": correlation(high),
-        "asset_correlation_pit": correlation(residual),
-        "r_squared": macro.r_squared if macro else np.nan,
-        "durbin_watson": macro.durbin_watson if macro else np.nan,
-        "gini": fit.gini,
-    }
+def _loan_column(step: Step, key: str) -> pd.Series:
+    column = getattr(step.config.emv, key)
+    if column not in step.columns("loans"):
+        raise ConfigError(f"[emv] {key} is {column!r}, but the loans table has no such column.")
+    return step.frame("loans", [column])[column]
 
 
-def _with_target(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(tables, names=["target", None]).reset_index(0).reset_index(drop=True)
-
-
-def _report(step: Step, fit: EmvFit, row: dict[str, Any], rates: pd.DataFrame) -> None:
-    for key in (
-        *("sigma_e", "asset_correlation", "sigma_e_raw", "sigma_e_low", "sigma_e_high"),
-        *("asset_correlation_pit", "r_squared", "gini", "components", "link"),
-    ):
-        step.summary(f"emv.{key}", row[key], f"emv_parameters.{key}")
-    for key in ("sigma_e", "asset_correlation", "gini"):
-        step.metric("emv_parameters", key, row[key])
-    if fit.constraint:
-        step.note("assumption", f"To identify the EMV model: {fit.constraint}")
-    if "a" in step.config.emv.components and "a" not in row["components"]:
-        column = step.config.emv.application_score
-        step.note("fallback", f"The EMV model has no application score: {column} does not vary.")
-    if row["sigma_e_low"] == 0:
-        step.note(
-            "warning",
-            f"With {row['events']:,} defaults the credit cycle cannot be told from sampling noise: "
-            f"σ_E could be anything from 0 to {row['sigma_e_high']:.2f}.",
-        )
-    outside = int(
-        ((rates["actual"] < rates["ttc_low"]) | (rates["actual"] > rates["ttc_high"])).sum()
-    )
-    step.check(
-        "rates_within_bands",
-        outside == 0 or bdtrc(outside - 1, len(rates), 0.05) > 0.001,
-        f"{outside} of {len(rates)} monthly default rates lie outside their 95% band.",
-        outside=outside,
-        months=len(rates),
-    )
+@stage(
+    group="emv",
+    reads=("loans", "loan_months", "pool", "calibration_months"),
+    settings=("emv", "curves"),
+    tables={
+        "emv_bands": "The bands of the application and behaviour scores.",
+        "emv_loans": "Each loan's application band and portfolio. Band -1 is no score.",
+        "emv_pool": "Each performing loan's age, score bands and arrears, as the model sees them.",
+        "emv_cells": "Loans at risk and events, by month, age, vintage, score bands and portfolio.",
+    },
+)
+def emv_cells(step: Step) -> None:
+    """Bands the scores and groups the panel into cells."""
+    given = [_loan_column(step, key) for key in ("application_score", "portfolio")]
+    months = spacing(step.stored("loan_months").rows)
+    behaviour = step.sql("emv_behaviour_scores", as_of=step.month, spacing=months)
+    bands, loans = band_scores(given[0], given[1], behaviour)
+    step.write("emv_bands", bands)
+    step.write("emv_loans", step.frame("loans", ["loan_id"]).join(loans))
+    starts, skipped = edges(bands, "behaviour"), step.config.curves.skip_months_after_entry
+    step.write_sql("emv_pool", edges=starts)
+    step.write_sql("emv_cells", edges=starts, skip_months=skipped)
 
 
 @stage(
@@ -129,49 +120,75 @@ def _report(step: Step, fit: EmvFit, row: dict[str, Any], rates: pd.DataFrame) -
 )
 def emv_model(step: Step) -> None:
     """Fits the EMV model, explains its cycle with macro series and carries it forward."""
-    settings = step.config.emv
-    if settings.no_trend == "refuse" and set("emv") <= set(settings.components):
-        raise ConfigError(
-            f"[emv] components = {settings.components!r} is not identified, as age is month less "
-            "vintage. Drop v, or set no_trend to 'vintage' or 'exogenous'."
+    model, scenarios = EmvModel(step.config.emv), load_scenarios(step)
+    cells, macro, bands = map(step.frame, ("emv_cells", "macro", "emv_bands"))
+    model.fit(cells, macro, scenarios, as_of=step.month, loans=emv_pool(step), bands=bands)
+    step.keep(model.findings)
+    row = model.tables["emv_parameters"].to_dict("records")[0]
+    for key in (
+        *("sigma_e", "asset_correlation", "sigma_e_raw", "sigma_e_low", "sigma_e_high"),
+        *("asset_correlation_pit", "r_squared", "gini", "components", "link"),
+    ):
+        step.summary(f"emv.{key}", row[key], f"emv_parameters.{key}")
+    for key in ("sigma_e", "asset_correlation", "gini"):
+        step.metric("emv_parameters", key, row[key])
+
+
+@stage(
+    group="emv",
+    reads=("loan_months", "events", "emv_loans", "emv_bands", "emv_parameters", "emv_coefficients"),
+    settings=("curves",),
+    tables={
+        "emv_survival": "What arrears and the behaviour score add to the default hazard, by months "
+        "since they were observed."
+    },
+)
+def emv_survival(step: Step) -> None:
+    """Measures how long today's arrears and behaviour score go on mattering."""
+    model = EmvModel.from_results(step, ("emv_parameters", "emv_coefficients"))
+    if not any(step.has_values("loan_months", name) for name in ("arrears", "behaviour_score")):
+        step.skip(
+            "The tape has no arrears or behaviour score, so PDs rest on age, the application "
+            "score and the economy. Add instalments_overdue, days_past_due or behaviour_score."
         )
-    scenarios = emv_outlook.load_scenarios(step)
-    cells = step.frame("emv_cells")
-    fits = {"default": (fit := fit_target(step, cells, "default"))}
-    for target in settings.other_targets:
-        try:
-            fits[target] = fit_target(step, cells, target)
-        except Skipped as reason:
-            if cells[f"{target}_events"].sum():
-                step.note("fallback", f"One rate is not decomposed. {reason}")
+    months = spacing(step.stored("loan_months").rows)
+    spells = step.sql(
+        "emv_spells",
+        as_of=step.month,
+        spacing=months,
+        follow_up=FOLLOW_UP,
+        edges=edges(step.frame("emv_bands"), "behaviour"),
+        skip_months=step.config.curves.skip_months_after_entry,
+    )
+    step.write("emv_survival", model.fit_survival(spells, months).tables["emv_survival"])
 
-    smoothed, history = fit._smoothed, emv_outlook.macro_history(step)
-    macro = None
-    try:
-        macro = emv_outlook.macro_model(step, smoothed, history, scenarios)
-        emv_outlook.write_macro_model(step, macro)
-    except Skipped as reason:
-        step.omit("emv_macro_model", str(reason))
 
-    macros = {target: macro if target == "default" else None for target in fits}
-    rows = [_parameters(target, each, macros[target]) for target, each in fits.items()]
-    rates = {target: monthly_rates(each._smoothed, macros[target]) for target, each in fits.items()}
-    step.write("emv_parameters", pd.DataFrame(rows))
-    step.write("emv_components", _with_target({t: each.components for t, each in fits.items()}))
-    coefficients = smoothed.estimate.table()[["component", "level", "label", "effect"]]
-    step.write("emv_coefficients", coefficients)
-    step.write("emv_rates", _with_target(rates))
-    _report(step, fit, rows[0], rates["default"])
+@stage(
+    group="emv",
+    reads=("emv_cells", "emv_parameters"),
+    settings=("emv",),
+    tables={
+        "emv_ranking": "Every subset of the components, by AIC, with its Gini coefficient.",
+        "emv_links": "The forecast model under each link.",
+        "emv_forms": "The components of the standard model and of the one extended with scores.",
+    },
+)
+def emv_comparison(step: Step) -> None:
+    """Compares specifications of the default rate."""
+    components = step.frame("emv_parameters", ["components"])["components"][0]
+    step.keep(comparison.specifications(step.frame("emv_cells"), components, step.config.emv))
 
-    pool = step.frame("emv_pool", ["age", "months_left", "application_band"])
-    lags = np.arange(pool["months_left"].to_numpy().max(initial=MIN_HORIZON))
-    cycles = {"total": smoothed.cycle, "residual": macro.residual if macro else smoothed.cycle}
-    autocorrelations = {name: cycle.autocorrelation(lags) for name, cycle in cycles.items()}
-    step.write("emv_cycle", pd.DataFrame({"lag": lags, **autocorrelations}))
-    paths = emv_outlook.outlooks(step, smoothed, macro, history, scenarios, len(lags))
-    if pool.empty:
-        step.omit("emv_forecast", "No loan is performing at the as-of month.")
-    else:
-        emv_outlook.write_forecast(step, smoothed, pool, paths)
-    model = Coefficients.from_table(coefficients, settings.link, rows[0]["forecast_mu"])
-    emv_outlook.write_cutoffs(step, model, fit.sigma_e, paths)
+
+@stage(
+    group="emv",
+    reads=("emv_cells", "emv_parameters"),
+    settings=("emv",),
+    tables={
+        "emv_portfolios": "Each portfolio's σ_E: its own, or the book's if it is too thin.",
+        "emv_portfolio_correlations": "The correlation of portfolios' yearly exogenous components.",
+    },
+)
+def emv_portfolios(step: Step) -> None:
+    """Fits each portfolio's own credit cycle."""
+    sigma_e = step.frame("emv_parameters", ["sigma_e"])["sigma_e"][0]
+    step.keep(comparison.portfolios(step.frame("emv_cells"), sigma_e, step.config.emv))

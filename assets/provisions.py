@@ -1,148 +1,16 @@
-"""IFRS 9 provisions for every loan on the book."""
+"""IFRS 9 provisions for every loan on the book, their movement, and capital."""
 
-from dataclasses import fields
-from functools import cache
-from typing import TYPE_CHECKING
+from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.assets.emv_curves import EMV_TABLES, PoolModel
+from lossbook.assets.emv import EMV_TABLES, emv_pool
 from lossbook.assets.lgd_pool import POOL_LGD_READS, POOL_LGD_SETTINGS, pool_lgd
-from lossbook.provisions._movement import movement, pence
-
-if TYPE_CHECKING:
-    from lossbook.provisions._ecl import Forecast
-    from lossbook.simulation import Pool
-
-AMOUNTS = (
-    *("balance", "ecl_12m", "ecl_lifetime", "ecl", "ecl_neutral"),
-    *("vt_loss", "vt_loss_lifetime"),
-)
-TOLERANCE = 1e-4
-RECONCILED_LOANS = 5000
-
-
-def _cumulative(hazard: np.ndarray) -> np.ndarray:
-    return np.pad(1 - np.cumprod(1 - hazard, axis=1), ((0, 0), (1, 0)))
-
-
-def _pool(
-    step: Step,
-    loans: pd.DataFrame,
-    horizon: int,
-    lgd: np.ndarray | None = None,
-    paths: tuple[np.ndarray, np.ndarray] | None = None,
-) -> "Pool":
-    from lossbook.simulation import Exposure, build_pool
-
-    terms = step.frame("exposure_parameters", [each.name for each in fields(Exposure)]).iloc[0]
-    return build_pool(
-        loans.assign(lgd=0.0),
-        step.frame("curves", ["curve", "month", "cum_pd", "cum_vt", "cum_settled"]),
-        horizon=horizon,
-        exposure=Exposure(**terms.to_dict()),
-        additive=step.config.curves.additive,
-        lgd=lgd,
-        default_paths=paths,
-    )
-
-
-def _forecast(step: Step, loans: pd.DataFrame, pool: "Pool", model: PoolModel | None) -> "Forecast":
-    from lossbook.provisions._ecl import Economy, Forecast
-    from lossbook.simulation._chunks import seasoned_curves
-
-    lgd = cache(lambda fall: pool_lgd(step, loans, pool.horizon, fall))
-    lgvt = loans["lgvt"].to_numpy()
-
-    def economy(weight: float, cum_pd: np.ndarray, fall: float = 0.0) -> Economy:
-        return Economy(weight, cum_pd, lgd(fall), lgvt + fall * (1 - lgvt))
-
-    if model is None:
-        cohort, (cum_pd, _, _) = seasoned_curves(pool, np.arange(len(pool)))
-        return Forecast(cohort, [economy(1, cum_pd)], economy(1, cum_pd), cum_pd, cum_pd)
-    paths, average = model.paths, model.outlook(None)
-    blend = paths.blend(step.config.provisions.application_half_life)
-    scenarios, blended = [], np.zeros((len(paths.age), pool.horizon + 1))
-    for name, row in model.scenarios.iterrows():
-        outlook = model.outlook(str(name))
-        cum_pd = _cumulative(paths.hazard(outlook))
-        scenarios.append(economy(row["weight"], cum_pd, row["vehicle_value_fall"]))
-        blended += row["weight"] * _cumulative(paths.hazard(outlook, blend))
-    neutral = economy(1, _cumulative(paths.hazard(average)))
-    return Forecast(paths.index, scenarios, neutral, blended, _cumulative(paths.hazard(average, 0)))
-
-
-def _reconcile(
-    step: Step, loans: pd.DataFrame, forecast: "Forecast", table: pd.DataFrame, by_emv: bool
-) -> None:
-    """The engine is given the same curves and LGDs, and works out the expected loss its own way."""
-    from lossbook.simulation import expect
-
-    rows = np.arange(0, len(loans), -(-len(loans) // RECONCILED_LOANS))
-    engine = np.zeros(len(rows))
-    for each in forecast.scenarios:
-        if each.weight:
-            paths = (each.cum_pd, forecast.path[rows]) if by_emv else None
-            pool = _pool(step, loans.iloc[rows], each.lgd.shape[1], each.lgd[rows], paths)
-            engine += each.weight * expect(pool).by_loan["credit_loss"].to_numpy()
-    own = table["loss_undiscounted"].to_numpy()[rows]
-    step.check(
-        "agrees_with_engine",
-        np.abs(own - engine).sum() <= TOLERANCE * engine.sum() + 0.005,
-        f"On {len(rows):,} of {len(loans):,} loans, undiscounted lifetime credit loss is "
-        f"{own.sum():,.2f} in provisions and {engine.sum():,.2f} in the engine.",
-        provisions=own.sum(),
-        engine=engine.sum(),
-    )
-
-
-def _performing(step: Step, loans: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    from lossbook.provisions._ecl import provide
-
-    horizon = int(max((loans["term_months"] - loans["age_months"]).max(), 12))
-    model = None
-    if step.config.provisions.pd_source == "emv":
-        if reason := step.skipped("emv_forecast"):
-            step.note(
-                "fallback",
-                f"Provisions take their PDs from the default curves. {reason} They therefore "
-                "ignore the economy and arrears, and only days past due put a loan in stage 2.",
-            )
-        else:
-            model = PoolModel(step, loans["loan_id"], horizon)
-    days = loans["days_past_due"].astype(float).fillna(30 * loans["arrears"].astype(float))
-    if days.isna().all():
-        step.note(
-            "warning",
-            "The tape has no arrears, so the days-past-due backstop cannot be applied, and stage 2 "
-            "and the provision are likely to be understated.",
-        )
-    pool = _pool(step, loans, horizon)
-    forecast = _forecast(step, loans, pool, model)
-    table, totals = provide(pool, forecast, days.to_numpy(), step.config.provisions)
-    _reconcile(step, loans, forecast, table, model is not None)
-    scenarios = pd.DataFrame(
-        totals, columns=["ecl", "vt_loss", "defaults_12m", "defaults_lifetime"]
-    )
-    scenarios.insert(0, "weight", [each.weight for each in forecast.scenarios])
-    scenarios.insert(0, "scenario", list(model.scenarios.index) if model else ["base"])
-    return table.assign(pd_source="emv" if model else "curves"), scenarios
-
-
-def _in_default(step: Step) -> pd.DataFrame:
-    loans = step.frame("lgd_best_estimates")
-    lgd = loans["best_estimate_lgd"].clip(lower=0)
-    loss = loans["expected_loss"].clip(lower=0)
-    return loans[["loan_id", "balance"]].assign(
-        stage=3,
-        reason="default",
-        **dict.fromkeys(("pd_12m", "pd_12m_ttc", "pd_lifetime"), 1.0),
-        **dict.fromkeys(("lgd", "lgd_12m"), lgd),
-        **dict.fromkeys(("ecl_12m", "ecl_lifetime", "ecl", "ecl_neutral"), loss),
-        **dict.fromkeys(("vt_loss", "vt_loss_lifetime"), 0.0),
-    )
+from lossbook.assets.simulation_inputs import engine_terms
+from lossbook.emv import EmvModel
+from lossbook.errors import Skipped
+from lossbook.provisions.movement import AMOUNTS, movement, pence
 
 
 @stage(
@@ -169,17 +37,27 @@ def _in_default(step: Step) -> pd.DataFrame:
 )
 def provisions(step: Step) -> None:
     """Stages every loan and provides for its expected credit loss."""
-    loans = step.frame("pool")
-    if loans.empty:
-        step.skip("No loan is performing. The best estimates hold the loss on those in default.")
-    performing, scenarios = _performing(step, loans)
-    defaulted = _in_default(step)
-    table = pd.concat([performing, defaulted], ignore_index=True)
+    from lossbook.provisions import ProvisionModel
+
+    loans, emv = step.frame("pool"), None
+    if step.config.provisions.pd_source == "emv":
+        if reason := step.skipped("emv_forecast"):
+            step.note(
+                "fallback",
+                f"Provisions take their PDs from the default curves. {reason} They therefore "
+                "ignore the economy and arrears, and only days past due put a loan in stage 2.",
+            )
+        else:
+            emv = EmvModel.from_results(step)
+            loans = loans.join(emv_pool(step, loans["loan_id"]).filter(like="_band"))
+    in_default, lgd = step.frame("lgd_best_estimates"), partial(pool_lgd, step)
+    model = ProvisionModel(step.config.provisions)
+    model.fit(loans, emv=emv, lgd=lgd, in_default=in_default, **engine_terms(step))
+    table = model.tables.pop("provision_loans")
     table = table.assign(**{name: pence(table[name]) for name in AMOUNTS})
     step.write_sql("provision_loans", provided=table)
     step.write_sql("provision_stages")
-    scenarios["ecl"] += defaulted["ecl"].sum()
-    step.write("provision_scenarios", scenarios.round({"ecl": 2, "vt_loss": 2}))
+    step.keep(model.findings)
 
     totals = table[list(AMOUNTS)].sum() / 100
     for key, column in {"total": "ecl", "vt": "vt_loss", "balance": "balance"}.items():
@@ -231,3 +109,75 @@ def provision_movement(step: Step) -> None:
         missing == 0,
         f"The movement since {month:%Y-%m} leaves {missing / 100:,.2f} unexplained.",
     )
+
+
+def _shocks(step: Step, loan_ids: pd.Series) -> pd.DataFrame | None:
+    """The EMV model's one-year shocks, if capital is to take its correlation from them."""
+    if step.config.capital.correlation is not None:
+        return None
+    try:
+        return EmvModel.from_results(step).shocks(emv_pool(step, loan_ids))
+    except Skipped as reason:
+        step.note(
+            "fallback",
+            f"Economic capital takes Basel's asset correlation. {reason} To choose another, set "
+            "[capital] correlation.",
+        )
+        return None
+
+
+@stage(
+    group="provisions",
+    reads=(
+        *("provision_loans", "lgd_parameters", "emv_loans"),
+        *("emv_portfolios", "emv_portfolio_correlations", *EMV_TABLES),
+    ),
+    settings=("capital", "assumptions"),
+    tables={
+        "capital_economic": "One-year loss quantiles and capital, by loss law and basis.",
+        "capital_irb": "Basel's capital for other retail exposures, at downturn LGD with margin.",
+        "capital_portfolios": "Each portfolio's capital alone, and its share of the whole's.",
+    },
+    checks={
+        "diversification_is_a_benefit": Check(
+            "capital_portfolios", "Portfolios need no more capital together than apart."
+        )
+    },
+    summary=("capital",),
+)
+def capital(step: Step) -> None:
+    """Works out one-year credit capital."""
+    from lossbook.provisions import CapitalModel
+
+    columns = ["loan_id", "stage", "balance", "pd_12m", "pd_12m_ttc", "lgd_12m"]
+    book = step.frame("provision_loans", columns)
+    shocks, prudence = _shocks(step, book["loan_id"][book["stage"] < 3]), {}
+    if step.has("lgd_parameters") and step.config.assumptions.lgd is None:
+        prudence = step.frame("lgd_parameters", ["margin", "downturn_factor"]).to_dict("records")[0]
+    else:
+        step.note(
+            "fallback",
+            "The LGD is set by hand, so Basel capital adds no downturn factor or margin to it.",
+        )
+    model = CapitalModel(step.config.capital).fit(book, shocks, **prudence)
+    headline, irb = model.summary().iloc[0], model.tables["capital_irb"]
+    figures = {
+        "economic": (headline["capital"], "capital_economic.capital"),
+        "level": (headline["level"], "capital_economic.level"),
+        "correlation": (headline["correlation"], "capital_economic.correlation"),
+        "irb": (irb["capital"].sum(), "capital_irb.capital"),
+        "rwa": (irb["rwa"].sum(), "capital_irb.rwa"),
+    }
+    try:
+        cycles = step.frame("emv_portfolios"), step.frame("emv_portfolio_correlations")
+        sigma_e = step.frame("emv_parameters", ["sigma_e"])["sigma_e"][0]
+        table = model.aggregate(step.frame("emv_loans", ["loan_id", "portfolio"]), *cycles, sigma_e)
+        for key, column in (("aggregated", "contribution"), ("diversification", "diversification")):
+            figures[key] = (table[column].sum(), f"capital_portfolios.{column}")
+    except Skipped as reason:
+        step.omit("capital_portfolios", str(reason))
+    step.keep(model.findings)
+    for key, (value, source) in figures.items():
+        step.summary(f"capital.{key}", value, source)
+    step.metric("capital_economic", "economic_capital", figures["economic"][0])
+    step.metric("capital_irb", "irb_capital", figures["irb"][0])

@@ -57,7 +57,7 @@ def fit(step: Step, history: "DebtHistory", when: str = "") -> "CollectionsModel
 
 def _scenarios(step: Step, month: dt.date) -> list["Scenario"]:
     """Those in force in `month`. For an earlier month, only a dated set is known to be no later."""
-    from lossbook.assets.emv_outlook import load_scenarios, scenario_cells
+    from lossbook.assets.emv import load_scenarios, scenario_cells
     from lossbook.emv._scenarios import read_scenarios
     from lossbook.recoveries._history import month_numbers
 

@@ -10,7 +10,6 @@ from lossbook.assets.securitisation_pool import subgroup_inputs
 from lossbook.assets.simulation_inputs import (
     ENGINE_READS,
     ENGINE_SETTINGS,
-    EngineInputs,
     engine_inputs,
 )
 from lossbook.errors import ConfigError
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
     from lossbook.securitisation._deal import Bridged
     from lossbook.simulation import Pool
     from lossbook.simulation._statistics import Distribution
+    from lossbook.simulation.inputs import EngineInputs
 
 _LONGEST_RECOVERY = 60
 _AGREEMENT = 0.25
@@ -137,7 +137,7 @@ def _subgroup_model(
     step: Step,
     loans: pd.DataFrame,
     pool: "Pool",
-    engine: EngineInputs | None,
+    engine: "EngineInputs | None",
     losses: dict[tuple[str, str], "Distribution"],
     bridge: list["Bridged"],
 ) -> None:
@@ -200,7 +200,7 @@ def _subgroup_model(
 
 def _loan_level(
     step: Step,
-    engine: EngineInputs,
+    engine: "EngineInputs",
     losses: dict[tuple[str, str], "Distribution"],
     bridge: list["Bridged"],
 ) -> None:

@@ -47,9 +47,9 @@ def securitised_pool(step: Step) -> None:
 
 
 def _read(step: Step, path: Path, labels: list[str], numbers: Sequence[str] = ()) -> "Table":
-    from lossbook.assets._simulation_files import read_file
     from lossbook.simulation._frames import Table
     from lossbook.tape._schema import Field
+    from lossbook.tape.side_files import read_file
 
     fields = [Field(name, "id", required=True) for name in labels]
     notes: list[str] = []

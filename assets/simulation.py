@@ -1,7 +1,5 @@
 """The loan-level simulation of each stress case."""
 
-import pandas as pd
-
 from lossbook.assets._runtime import Check, Step, stage
 from lossbook.assets.simulation_inputs import ENGINE_READS, ENGINE_SETTINGS, engine_inputs
 from lossbook.config import BASE_CASE
@@ -40,40 +38,22 @@ from lossbook.config import BASE_CASE
 )
 def simulation(step: Step) -> None:
     """Simulate every performing loan, month by month, beside the exact expectation."""
-    from lossbook.simulation import _segments, _stress, _tables
-    from lossbook.simulation._result import LEVELS
+    from lossbook.simulation import SimulationModel
+    from lossbook.simulation.tables import summarise
 
     inputs = engine_inputs(step)
-    result = inputs.simulate()
-    levels = sorted({*LEVELS, *step.config.simulation.levels})
-    tables = _tables.build_tables(result, inputs.dependence, levels)
-    tables["summary"] = tables["summary"].assign(
-        description=step.stress.description,
-        changes=_stress.describe(step.stress, inputs.vehicle_value_fall),
-        **_in_default(step),
+    model = SimulationModel(inputs.dependence, step.config.simulation.levels, **inputs.options)
+    found = model.fit(inputs.pool, legend=inputs.legend).findings
+    found.tables["simulation_summary"] = about = found.tables["simulation_summary"].assign(
+        description=step.stress.description, changes=inputs.changes, **_in_default(step)
     )
-    tables["bands"] = _tables.bands(result)
-    tables["segments"] = _segments.contributions(result, inputs.legend)
-    tables["loans"] = result.expected.by_loan
-    tables["scenarios"] = pd.DataFrame(
-        {"scenario": range(1, result.scenarios + 1)}
-        | {measure: result.outcomes(measure) for measure in ("credit_loss", "vt_loss")}
-    )
-    for name, table in tables.items():
-        step.write(f"simulation_{name}", table)
-
-    passed, message, misses = _tables.agreement(result)
-    step.check("mean_meets_expectation", passed, message, standard_errors=misses)
     for text in inputs.warnings:
         step.note("warning", text)
-    if step.case == BASE_CASE:
-        step.note("assumption", tables["summary"]["dependence"].iloc[0])
-        for text in result.notes:
-            step.note("assumption", text)
-        for text in _tables.cautions(tables):
-            step.note("warning", text)
+    if step.case != BASE_CASE:
+        found.notes.clear()
+    step.keep(found)
 
-    figures = _tables.summarise(tables)
+    figures = summarise({name.removeprefix("simulation_"): t for name, t in found.tables.items()})
     for key, (value, source) in figures.items():
         step.summary(key, value, f"simulation_{source}")
     for name in ("credit", "vt", "total"):
@@ -84,7 +64,7 @@ def simulation(step: Step) -> None:
         step.summary("in_default", {"skipped": reason}, "simulation_summary")
         return
     for key in ("loans", "balance", "expected_loss"):
-        value = tables["summary"][f"in_default_{key}"].iloc[0]
+        value = about[f"in_default_{key}"].iloc[0]
         step.summary(f"in_default.{key}", value, f"simulation_summary.in_default_{key}")
 
 

@@ -14,7 +14,6 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table as Grid
 
-from lossbook.assets._simulation_files import POOL, read_file
 from lossbook.errors import InputError, StoreError
 from lossbook.report._page import render_page
 from lossbook.report.sections import Bullets, Paragraph, Section
@@ -25,12 +24,13 @@ from lossbook.simulation import (
     Simulation,
     Subsamples,
     _segments,
-    _tables,
     simulate,
     simulate_subsamples,
 )
 from lossbook.simulation._frames import Table
+from lossbook.simulation.tables import agreement, build_tables, cautions, summarise
 from lossbook.tape._schema import snake
+from lossbook.tape.side_files import POOL, read_file
 
 # A typical value above these is a percentage typed where a fraction belongs.
 _FRACTIONS = {"lgd": 2, "lgvt": 2}
@@ -79,13 +79,13 @@ def run(
             result = simulate_subsamples(pool, dependence, loans=loans, subruns=subruns, **options)
         else:
             result = simulate(pool, dependence, **options)
-    tables = _tables.build_tables(result, dependence)
-    warnings = [*notes, *result.notes, *_tables.cautions(tables)]
-    summary = _nested({key: value for key, (value, _) in _tables.summarise(tables).items()})
+    tables = build_tables(result, dependence)
+    warnings = [*notes, *result.notes, *cautions(tables)]
+    summary = _nested({key: value for key, (value, _) in summarise(tables).items()})
     if isinstance(result, Simulation):
         tables["segments"] = _segments.contributions(result, legend)
         summary["segments"] = tables["segments"].to_dict("records")
-        passed, message, _ = _tables.agreement(result)
+        passed, message, _ = agreement(result)
         warnings += [] if passed else [message]
     elif subsample:
         summary["subsample"] = {"loans": subsample[0], "subruns": subsample[1]}

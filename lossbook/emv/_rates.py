@@ -59,7 +59,7 @@ def monthly_rates(smoothed: Smoothed, macro: MacroModel | None) -> pd.DataFrame:
 
 def forecast_rates(
     estimate: Estimate, loans: pd.DataFrame, now: int, outlook: Outlook
-) -> pd.DataFrame:
+) -> dict[str, Floats]:
     """The monthly default rate of a book that keeps today's mix of ages and application scores.
 
     The band is for the underlying rate: it holds the economy and the model's estimation error.
@@ -76,16 +76,11 @@ def forecast_rates(
     gradient = np.average(design, axis=0, weights=share * link.slope(neutral))
     error = gradient @ estimate.covariance @ gradient + outlook.estimation
     eta, reach = neutral[:, None] + outlook.mean, Z95 * np.sqrt(outlook.variance + error)
-    return pd.DataFrame(
-        {
-            "month": month_dates(now + 1 + np.arange(len(reach))),
-            "exogenous": outlook.mean,
-            "exogenous_sd": np.sqrt(outlook.variance),
-            "rate": share @ link.mean_rate(eta, np.sqrt(outlook.variance)),
-            "rate_low": share @ link.rate(eta - reach),
-            "rate_high": share @ link.rate(eta + reach),
-        }
-    )
+    return {
+        "rate": share @ link.mean_rate(eta, np.sqrt(outlook.variance)),
+        "rate_low": share @ link.rate(eta - reach),
+        "rate_high": share @ link.rate(eta + reach),
+    }
 
 
 class ScoreLine:

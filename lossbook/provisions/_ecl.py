@@ -1,43 +1,22 @@
 """IFRS 9 stages and expected credit losses of performing loans."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from lossbook.emv._links import Floats, Ints
+from lossbook.provisions._forecast import Forecast
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.simulation import Pool
 from lossbook.simulation._chunks import seasoned_curves
 from lossbook.simulation._expectation import event_exposures
+from lossbook.simulation._stress import after_fall
 
 YEAR = 12
 CHUNK_CELLS = 150_000
-
-
-@dataclass(frozen=True)
-class Economy:
-    """One scenario. `cum_pd` is paths by months from now, from 0; `lgd` is loans by month."""
-
-    weight: float
-    cum_pd: Floats
-    lgd: np.ndarray
-    lgvt: Floats
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """All that provisions need beyond the pool. `path` gives each loan's row of every curve.
-
-    `neutral` is an average economy. Staging compares `blended` with `at_origination`.
-    """
-
-    path: Ints
-    scenarios: Sequence[Economy]
-    neutral: Economy
-    blended: Floats
-    at_origination: Floats
+# From a fall in vehicle values to each loan's LGD by month of default.
+Lgd = Callable[[float], np.ndarray]
 
 
 def _by_horizon(first: Floats, second: Floats) -> Floats:
@@ -46,7 +25,7 @@ def _by_horizon(first: Floats, second: Floats) -> Floats:
     return np.array([year, year + np.einsum("nt,nt->n", first[:, YEAR:], second[:, YEAR:])])
 
 
-def _measure(pool: Pool, forecast: Forecast, rows: Ints) -> dict[str, Floats]:
+def _measure(pool: Pool, forecast: Forecast, lgd_after: Lgd, rows: Ints) -> dict[str, Floats]:
     """Every quantity for the loans in `rows`, over the first year and over life."""
     chunk, path = pool.select(rows), forecast.path[rows]
     months = min(int(chunk._instalments.max()), pool.horizon)
@@ -72,12 +51,13 @@ def _measure(pool: Pool, forecast: Forecast, rows: Ints) -> dict[str, Floats]:
         cum_pd = economy.cum_pd[path, : months + 1]
         chance = np.diff(cum_pd)
         exposed = chance * at_stake
-        lgd = economy.lgd[rows, :months]
+        lgd = lgd_after(economy.fall)[rows, :months]
+        lgvt = after_fall(chunk._lgvt, economy.fall)
         found[f"pd_{name}"] = _by_horizon(open_, chance)
         found[f"exposure_{name}"] = np.array([exposed[:, :YEAR].sum(axis=1), exposed.sum(axis=1)])
         found[f"undiscounted_{name}"] = _by_horizon(exposed, lgd)
         found[f"ecl_{name}"] = _by_horizon(exposed * discount, lgd)
-        found[f"vt_{name}"] = _by_horizon(vt_at_stake, 1 - cum_pd[:, 1:]) * economy.lgvt[rows]
+        found[f"vt_{name}"] = _by_horizon(vt_at_stake, 1 - cum_pd[:, 1:]) * lgvt
     return found
 
 
@@ -94,14 +74,14 @@ def stages(
 
 
 def provide(
-    pool: Pool, forecast: Forecast, days_past_due: Floats, settings: ProvisionSettings
-) -> tuple[pd.DataFrame, Floats]:
-    """A row for each loan, and for each scenario its ECL, VT loss, first-year and all defaults."""
+    pool: Pool, forecast: Forecast, lgd: Lgd, days_past_due: Floats, settings: ProvisionSettings
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each loan, and one for each scenario."""
     found: dict[str, Floats] = {}
     # Loans of like remaining term go together, so that no chunk works on months beyond their end.
     order = np.argsort(pool._instalments, kind="stable")
     for rows in np.array_split(order, -(-len(pool) * pool.horizon // CHUNK_CELLS)):
-        for name, values in _measure(pool, forecast, rows).items():
+        for name, values in _measure(pool, forecast, lgd, rows).items():
             found.setdefault(name, np.zeros((2, len(pool))))[:, rows] = values
 
     def weighted(name: str) -> Floats:
@@ -116,7 +96,7 @@ def provide(
         return np.where(stage == 1, values[0], values[1])
 
     def severity(loss: Floats, exposure: Floats) -> Floats:
-        next_month = forecast.neutral.lgd[:, 0].astype(float)
+        next_month = lgd(0.0)[:, 0].astype(float)
         return np.divide(loss, exposure, out=next_month, where=exposure > 0)
 
     ecl, vt_loss, chance = weighted("ecl"), weighted("vt"), weighted("pd")
@@ -141,13 +121,17 @@ def provide(
         "loss_undiscounted": weighted("undiscounted")[1],
         "vt_loss": by_stage(vt_loss),
         "vt_loss_lifetime": vt_loss[1],
+        "pd_source": forecast.source,
     }
-    totals = [
-        [
-            by_stage(found[f"ecl_{i}"]).sum(),
-            by_stage(found[f"vt_{i}"]).sum(),
-            *found[f"pd_{i}"].sum(1),
-        ]
-        for i in range(len(forecast.scenarios))
+    scenarios = [
+        {
+            "scenario": each.name,
+            "weight": each.weight,
+            "ecl": by_stage(found[f"ecl_{i}"]).sum(),
+            "vt_loss": by_stage(found[f"vt_{i}"]).sum(),
+            "defaults_12m": found[f"pd_{i}"][0].sum(),
+            "defaults_lifetime": found[f"pd_{i}"][1].sum(),
+        }
+        for i, each in enumerate(forecast.scenarios)
     ]
-    return pd.DataFrame(loans), np.array(totals)
+    return pd.DataFrame(loans), pd.DataFrame(scenarios)

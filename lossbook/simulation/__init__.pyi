@@ -1,6 +1,7 @@
 from ._dependence import Dependence
 from ._engine import simulate
 from ._expectation import Expectation, expect
+from ._model import SimulationModel
 from ._pool import Exposure, Pool, build_pool
 from ._result import Simulation
 from ._statistics import Estimate
@@ -13,6 +14,7 @@ __all__ = [
     "Exposure",
     "Pool",
     "Simulation",
+    "SimulationModel",
     "Subsamples",
     "build_pool",
     "expect",

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from lossbook.simulation._result import Simulation
-from lossbook.simulation._tables import CONTRIBUTION_LEVEL
+from lossbook.simulation.tables import CONTRIBUTION_LEVEL
 
 MISSING = "missing"
 

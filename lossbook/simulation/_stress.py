@@ -20,6 +20,11 @@ _NAMES = {
 Columns = Callable[[str], list[pd.Series]]
 
 
+def after_fall(loss: Any, fall: float) -> Any:
+    """The share lost once what the vehicle fetches has fallen by this fraction."""
+    return loss + fall * (1 - loss)
+
+
 def multipliers(
     case: StressCase, loan_ids: pd.Series, columns: Columns
 ) -> tuple[pd.DataFrame, list[str]]:

@@ -66,11 +66,11 @@ def command(
     shards: Annotated[int | None, _option("Parts to divide the pool into.", _WHERE)] = None,
 ) -> None:
     """Simulate a pool on your own curves."""
-    from lossbook.assets._simulation_files import CURVES, SCHEDULES, read_file, read_matrix
     from lossbook.errors import InputError
     from lossbook.pipelines import _simulate
     from lossbook.simulation import Dependence, Exposure, build_pool
     from lossbook.simulation._pool import require_between
+    from lossbook.tape.side_files import CURVES, SCHEDULES, read_file, read_matrix
 
     if subruns is not None and subsample is None:
         raise InputError("--subruns needs --subsample, the number of loans in each.")

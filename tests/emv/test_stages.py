@@ -8,7 +8,7 @@ import pytest
 from scipy.special import ndtr
 from support import compute
 
-from lossbook.assets.emv_curves import pool_default_paths
+from lossbook.assets.emv import pool_default_paths
 from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.errors import ConfigError, InputError, Skipped
 from lossbook.provisions import irb_risk_weight

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lossbook.provisions._ecl import Economy, Forecast, provide, stages
+from lossbook.provisions._ecl import provide, stages
+from lossbook.provisions._forecast import Economy, Forecast
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.simulation import Dependence, Exposure, build_pool, simulate
 
@@ -29,13 +30,12 @@ def pool_of(loans, vt=0.0, settled=0.0, **options):
     return build_pool(loans, curves, horizon=HORIZON, **options)
 
 
-def forecast_of(pool, weighted, path=None, blended=None):
-    lgd, lgvt = np.full((len(pool), HORIZON), 0.4), np.full(len(pool), 0.2)
-    economies = [Economy(weight, cum_pd, lgd, lgvt) for weight, cum_pd in weighted]
+def forecast_of(pool, weighted, path=None):
+    """The forecast and the LGD."""
+    economies = [Economy("any", weight, cum_pd) for weight, cum_pd in weighted]
     path, first = np.zeros(len(pool), int) if path is None else path, economies[0]
-    return Forecast(
-        path, economies, first, first.cum_pd if blended is None else blended, first.cum_pd
-    )
+    forecast = Forecast("planted", path, economies, first, first.cum_pd, first.cum_pd)
+    return forecast, lambda fall: np.full((len(pool), HORIZON), 0.4)
 
 
 def test_an_interest_only_loan_has_the_closed_form():
@@ -43,7 +43,7 @@ def test_an_interest_only_loan_has_the_closed_form():
     pool = pool_of(loans.assign(term_months=40, age_months=4), 0.005, 0.02, exposure=NO_LAGS)
     scenarios = [(0.75, cumulative(0.01)), (0.25, cumulative(0.03))]
     table, totals = provide(
-        pool, forecast_of(pool, scenarios), np.array([0, 30]), ProvisionSettings()
+        pool, *forecast_of(pool, scenarios), np.array([0, 30]), ProvisionSettings()
     )
 
     def expected(months, discount, vt=False):
@@ -61,7 +61,7 @@ def test_an_interest_only_loan_has_the_closed_form():
     np.testing.assert_allclose(
         table["vt_loss"], [200 * expected(n, 1 / 1.01, True) for n in (12, 36)]
     )
-    assert np.dot([0.75, 0.25], totals[:, 0]) == pytest.approx(table["ecl"].sum())
+    assert np.dot([0.75, 0.25], totals["ecl"]) == pytest.approx(table["ecl"].sum())
 
 
 def test_undiscounted_loss_is_the_mean_of_the_simulation():
@@ -75,7 +75,7 @@ def test_undiscounted_loss_is_the_mean_of_the_simulation():
         loans.assign(balloon=rng.choice([0, 400], size)), 0.004, 0.015, default_paths=(paths, path)
     )
     table, _ = provide(
-        pool, forecast_of(pool, [(1, paths)], path), np.zeros(size), ProvisionSettings()
+        pool, *forecast_of(pool, [(1, paths)], path), np.zeros(size), ProvisionSettings()
     )
     losses = simulate(pool, Dependence(correlation=0), scenarios=2000, seed=1).outcomes(
         "credit_loss"

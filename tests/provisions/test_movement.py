@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lossbook.provisions._movement import movement, pence
+from lossbook.provisions.movement import movement, pence
 
 COLUMNS = ["loan_id", "stage", "balance", "lgd", "ecl_neutral", "ecl", "vt_loss"]
 

@@ -182,7 +182,7 @@ def test_an_absent_scheduler_is_named(run):
 
 
 def test_a_matrix_saved_with_semicolons_and_decimal_commas_is_the_same(tmp_path):
-    from lossbook.assets._simulation_files import read_matrix
+    from lossbook.tape.side_files import read_matrix
 
     (tmp_path / "plain.csv").write_text(",Nord,Süd\nNord,1,0.25\nSüd,0.25,1\n", "utf-8")
     (tmp_path / "saved.csv").write_text(";Nord;Süd\r\nNord;1;0,25\r\nSüd;0,25;1\r\n", "utf-16")

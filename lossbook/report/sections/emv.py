@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from lossbook.charts import losses
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -22,7 +23,6 @@ from lossbook.report.sections import (
 TITLE = "Credit cycle and macro scenarios"
 ORDER = 70
 
-TARGETS = {"default": "Default", "roll": "Roll", "write_off": "Write-off", "vt": "VT"}
 # Title, horizontal axis and its format, and how to read the chart.
 COMPONENTS = {
     "exogenous": (
@@ -167,35 +167,11 @@ def _components(results: Results, link: str) -> Iterator[Block]:
     )
 
 
-def _rates(rates: pd.DataFrame, name: str, basis: str) -> Block:
-    label = {"ttc": "Through the cycle", "pit": "Point in time"}[basis]
-    given = "in an average economy" if basis == "ttc" else "given the macro series"
-    return charts.lines(
-        f"{name} rate: actual and {label.lower()}",
-        rates,
-        x="month",
-        y={basis: label, "actual": "Actual"},
-        band=(f"{basis}_low", f"{basis}_high"),
-        band_label="95% band",
-        points=("actual",),
-        x_label="Month",
-        x_format="month",
-        y_label="% of loans at risk, a month",
-        y_format="percent",
-        read=f"The line is the rate expected {given}. About 19 points in 20 should be in the band.",
-    )
-
-
-def _settled(rates: pd.DataFrame) -> pd.DataFrame:
-    """Without a book's first few months, whose bands would dwarf the rest."""
-    return rates[rates["at_risk"] >= rates["at_risk"].max() / 20]
-
-
 def _fit(results: Results) -> Iterator[Block]:
-    rates = _settled(results.frame("emv_rates").query("target == 'default'"))
-    yield _rates(rates, "Default", "ttc")
+    rates = results.frame("emv_rates")
+    yield losses.rates(rates, "default", "ttc")
     if explained := rates["pit"].notna().any():
-        yield _rates(rates.dropna(subset="pit"), "Default", "pit")
+        yield losses.rates(rates, "default", "pit")
     if not results.has("emv_forecast"):
         return
     forecast = results.frame("emv_forecast").groupby("scenario", sort=False).head(60)
@@ -330,7 +306,7 @@ def _alternatives(results: Results, parameters: pd.DataFrame) -> Iterator[Block]
     rates = results.frame("emv_rates")
     table = Table(
         "Each rate's components",
-        parameters.assign(target=parameters["target"].map(TARGETS)),
+        parameters.assign(target=parameters["target"].map(losses.TARGETS)),
         {
             "target": "Rate",
             "events": ("Events", "count"),
@@ -343,8 +319,5 @@ def _alternatives(results: Results, parameters: pd.DataFrame) -> Iterator[Block]
             "gini": ("Gini", "percent:1"),
         },
     )
-    others = [
-        _rates(_settled(rates[rates["target"] == target]), TARGETS[target], "ttc")
-        for target in parameters["target"][1:]
-    ]
+    others = [losses.rates(rates, target, "ttc") for target in parameters["target"][1:]]
     yield Fold("Default, roll, write-off and VT rates", [table, *others])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from lossbook.charts.losses import BASES, LAWS, REASONS, provision_by_stage
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -20,12 +21,6 @@ from lossbook.report.sections import (
 TITLE = "Provisions and capital"
 ORDER = 20
 
-REASONS = {
-    "performing": "Stage 1: performing",
-    "pd_rise": "Stage 2: PD has risen",
-    "past_due": "Stage 2: past due",
-    "default": "Stage 3: in default",
-}
 CAUSES = {
     "opening": "Opening",
     "new_loans": "New loans",
@@ -40,13 +35,6 @@ CAUSES = {
     "pd": "Change in PD, and ageing",
     "economy": "Economic outlook",
     "closing": "Closing",
-}
-LAWS = {"vasicek": "Vasicek", "log_log_normal": "Log-log-normal"}
-BASES = {
-    "ttc": "Through the cycle",
-    "pit": "Point in time",
-    "ttc_low": "Through the cycle, σ_E at its lower limit",
-    "ttc_high": "Through the cycle, σ_E at its upper limit",
 }
 CORRELATIONS = {
     "emv": "The first row is the headline. Point in time takes the macro forecast as certain. A "
@@ -100,18 +88,7 @@ def _stages(results: Results, stages: pd.DataFrame, ecl: dict) -> Iterator[Block
     stages = stages.set_index("reason").reindex(REASONS).dropna(subset="stage").reset_index()
     stages["name"] = stages["reason"].map(REASONS)
     scenarios = results.frame("provision_scenarios")
-    yield charts.bars(
-        "Provision by stage",
-        stages,
-        x="name",
-        y="ecl",
-        x_label="",
-        y_label="Expected credit loss",
-        y_format="short",
-        horizontal=True,
-        wide=len(scenarios) == 1,
-        read="A loan's provision jumps on entering stage 2, so a few loans can hold much of it.",
-    )
+    yield provision_by_stage(stages, wide=len(scenarios) == 1)
     if len(scenarios) > 1:
         weights = scenarios["weight"].map(lambda weight: show(weight, "percent:0"))
         yield charts.bars(

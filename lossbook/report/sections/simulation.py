@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
+from lossbook.charts.losses import MEASURES, distribution
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -20,7 +21,6 @@ from lossbook.report.sections import (
 TITLE = "Loss distribution"
 ORDER = 10
 
-_NAMES = {"credit_loss": "Credit", "vt_loss": "VT", "total_loss": "Total"}
 _FEWEST_LOANS = 10
 _NO_VTS = "The curves give no voluntary terminations (VTs), so credit loss is the total loss."
 Tables = Mapping[str, pd.DataFrame]
@@ -85,39 +85,16 @@ def section(tables: Tables) -> Section:
             Paragraph(lead),
             Figures(figures),
             *([] if has_vts else [Paragraph(_NO_VTS, "note")]),
-            *_distributions(tables, expected, tail["quantile"], has_vts),
+            *(
+                distribution(tables["histogram"], name, expected[name], tail["quantile"][name])
+                for name in (MEASURES if has_vts else ["credit_loss"])
+            ),
             _over_time(tables),
             _yearly(tables["by_year"], about["balance"]),
             *_segments(tables),
             Fold("Quantiles and precision", list(_precision(tables, final))),
         ],
     )
-
-
-def _distributions(
-    tables: Tables, expected: pd.Series, tail: pd.Series, has_vts: bool
-) -> Iterator[Block]:
-    reads = {
-        "credit_loss": "Correlation between defaults stretches the right tail.",
-        "vt_loss": "A narrow bell means that VT loss varies little between scenarios.",
-        "total_loss": "The 99.9% line is the loss that one scenario in a thousand passes.",
-    }
-    for measure, bins in tables["histogram"].groupby("measure", sort=False):
-        name = f"{_NAMES[measure]} loss"
-        if not has_vts and measure != "credit_loss":
-            continue
-        yield charts.histogram(
-            name,
-            bins,
-            low="low",
-            high="high",
-            y="share",
-            x_label=f"{name} to the horizon",
-            x_format="short",
-            y_label="Share of scenarios",
-            markers={"Expected": expected[measure], "99.9%": tail[measure]},
-            read=f"Each bar is the share of scenarios with that loss. {reads[measure]}",
-        )
 
 
 def _over_time(tables: Tables) -> Block:
@@ -207,7 +184,7 @@ def _precision(tables: Tables, final: pd.DataFrame) -> Iterator[Block]:
     yield Paragraph(f"{show(about['scenarios'], 'count')} scenarios. {about['dependence']}")
     yield Table(
         "Quantiles and expected shortfall",
-        final.assign(measure=final["measure"].map(_NAMES)),
+        final.assign(measure=final["measure"].map(MEASURES)),
         {
             "measure": "Loss",
             "level": ("Level", "percent:2"),
@@ -221,7 +198,7 @@ def _precision(tables: Tables, final: pd.DataFrame) -> Iterator[Block]:
     )
     yield Table(
         "Simulated against exact expected loss",
-        tables["losses"].assign(measure=tables["losses"]["measure"].map(_NAMES)),
+        tables["losses"].assign(measure=tables["losses"]["measure"].map(MEASURES)),
         {
             "measure": "Loss",
             "expected_loss": ("Exact", "money"),

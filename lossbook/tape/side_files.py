@@ -1,4 +1,4 @@
-"""Reads the engine's own files: pools, curves, schedules and matrices."""
+"""Reads the files that are no part of a tape: pools, curves, schedules, matrices and scenarios."""
 
 import io
 from collections.abc import Sequence
@@ -28,6 +28,12 @@ POOL = (
 CURVES = (_CURVE, *_numbers("month", "cum_pd", "cum_vt"), Field("cum_settled", "number"))
 SCHEDULES = (_LOAN, *_numbers("month"), _BALANCE)
 DATED_SCHEDULES = (_LOAN, Field("month", "month", required=True), _BALANCE)
+SCENARIOS = (
+    Field("scenario", "id", required=True),
+    Field("weight", "rate", required=True),
+    Field("month", "month", required=True),
+    *(Field("as_of", "month"), Field("vehicle_value_fall", "rate")),
+)
 
 
 def _present(path: Path) -> Path:
@@ -41,6 +47,11 @@ def read_file(path: Path, fields: Sequence[Field], notes: list[str]) -> pd.DataF
     frame = read_table(_present(path), fields, notes).rename_axis("line")
     frame.attrs["source"] = path.name
     return frame
+
+
+def read_scenario_cells(path: Path, notes: list[str]) -> pd.DataFrame:
+    """The scenario file, however it was saved, as plain text by line number."""
+    return read_table(path, SCENARIOS, notes, series=True).astype("string")
 
 
 def read_matrix(path: Path) -> pd.DataFrame:

@@ -3,6 +3,15 @@
 import numpy as np
 import pandas as pd
 
+AMOUNTS = (
+    "balance",
+    "ecl_12m",
+    "ecl_lifetime",
+    "ecl",
+    "ecl_neutral",
+    "vt_loss",
+    "vt_loss_lifetime",
+)
 CAUSES = (
     "opening",
     "new_loans",

@@ -1,0 +1,154 @@
+"""IFRS 9 provisions for every loan on the book."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lossbook.charts import Chart, losses
+from lossbook.core.model import Findings, Model
+from lossbook.emv import EmvModel
+from lossbook.provisions._ecl import YEAR, Lgd, provide
+from lossbook.provisions._forecast import Forecast, from_curves, from_emv
+from lossbook.provisions._settings import ProvisionSettings
+from lossbook.provisions.movement import AMOUNTS, pence
+from lossbook.simulation import Exposure, build_pool, expect
+from lossbook.simulation._frames import Table
+from lossbook.simulation._stress import after_fall
+
+TOLERANCE = 1e-4
+RECONCILED_LOANS = 5000
+
+
+def _own_lgd(loans: pd.DataFrame, horizon: int, fall: float) -> np.ndarray:
+    table = Table(loans, "The pool")
+    table.require("lgd")
+    return np.repeat(after_fall(table.numbers("lgd"), fall)[:, None], horizon, axis=1)
+
+
+class ProvisionModel(Model):
+    """Stages each loan, and provides for its expected credit loss (ECL).
+
+    The keywords are those of `[provisions]` in the config. The second loan here is 30 days past
+    due, so its provision covers its whole life:
+
+    >>> curves = pd.DataFrame({"curve": "all", "month": range(37), "cum_vt": 0.0})
+    >>> curves["cum_pd"] = 1 - 0.997 ** curves["month"]
+    >>> loans = pd.DataFrame({"loan_id": ["A", "B"], "days_past_due": [0, 30], "curve": "all"})
+    >>> loans = loans.assign(balance=9000, apr=0.1, term_months=36, age_months=0, lgd=0.5, lgvt=0)
+    >>> ProvisionModel().fit(loans, curves).summary()
+       stage      reason  loans  balance     ecl  vt_loss
+    """
+
+    def __init__(self, settings: ProvisionSettings | None = None, **changes: Any) -> None:
+        self.settings = ProvisionSettings(**dict(settings or ()) | changes)
+
+    def fit(
+        self,
+        loans: pd.DataFrame,
+        curves: pd.DataFrame,
+        *,
+        emv: EmvModel | None = None,
+        lgd: Callable[[pd.DataFrame, int, float], np.ndarray] = _own_lgd,
+        in_default: pd.DataFrame | None = None,
+        exposure: Exposure | None = None,
+        additive: bool = False,
+    ) -> Self:
+        """Provide for a book.
+
+        `loans`, `curves`, `exposure` and `additive` are those of `build_pool`, and `loans` may have
+        `days_past_due` or `arrears`. Given `emv`, PDs come from that model and its scenarios.
+        `lgd(loans, horizon, vehicle_value_fall)` gives LGD by loan and month, in place of the
+        column. `in_default` has `loan_id`, `balance`, `best_estimate_lgd` and `expected_loss`.
+        """
+        self._emv, self._lgd = emv if self.settings.pd_source == "emv" else None, lgd
+        self._pool = partial(build_pool, curves=curves, exposure=exposure, additive=additive)
+        found = Findings()
+        table, scenarios = self._provide(loans, found)
+        if in_default is not None:
+            defaulted = _stage_3(in_default)
+            table = pd.concat([table, defaulted], ignore_index=True)
+            scenarios["ecl"] += defaulted["ecl"].sum()
+        found.tables["provision_loans"] = _to_the_penny(table)
+        found.tables["provision_scenarios"] = scenarios.round({"ecl": 2, "vt_loss": 2})
+        self._findings = found
+        return self
+
+    def predict(self, loans: pd.DataFrame) -> pd.DataFrame:
+        """The stage, PDs, LGD and ECL of any performing loans, under the book's models."""
+        self.findings  # noqa: B018 (refuses a model that is not fitted)
+        return _to_the_penny(self._provide(loans, Findings())[0])
+
+    def summary(self) -> pd.DataFrame:
+        """The provision by stage and the reason for it."""
+        stages = self.tables["provision_loans"].assign(loans=1).groupby(["stage", "reason"])
+        return stages[["loans", "balance", "ecl", "vt_loss"]].sum().round(2).reset_index()
+
+    def plot(self) -> Chart:
+        """The provision by stage."""
+        return losses.provision_by_stage(self.summary())
+
+    def _provide(self, loans: pd.DataFrame, found: Findings) -> tuple[pd.DataFrame, pd.DataFrame]:
+        given = Table(loans, "The pool")
+        given.require("term_months", "age_months")
+        left = given.months("term_months", 1) - given.months("age_months", 0)
+        horizon = int(left.max(initial=YEAR))
+        pool = self._pool(loans.assign(lgd=0.0), horizon=horizon)
+        late = loans.reindex(columns=["days_past_due", "arrears"]).astype(float)
+        days = late["days_past_due"].fillna(30 * late["arrears"])
+        if days.isna().all():
+            found.note(
+                "warning",
+                "The tape has no arrears, so the days-past-due backstop cannot be applied, and "
+                "stage 2 and the provision are likely to be understated.",
+            )
+        if self._emv:
+            forecast = from_emv(self._emv, loans, horizon, self.settings.application_half_life)
+        else:
+            forecast = from_curves(pool)
+        lgd = cache(partial(self._lgd, loans, horizon))
+        table, scenarios = provide(pool, forecast, lgd, days.to_numpy(), self.settings)
+        self._reconcile(loans, forecast, lgd, table["loss_undiscounted"].to_numpy(), found)
+        return table, scenarios
+
+    def _reconcile(
+        self, loans: pd.DataFrame, forecast: Forecast, lgd: Lgd, own: np.ndarray, found: Findings
+    ) -> None:
+        """The engine is given the same curves and LGDs, and finds the expected loss its own way."""
+        rows = np.arange(0, len(loans), -(-len(loans) // RECONCILED_LOANS))
+        own, engine = own[rows], np.zeros(len(rows))
+        for each in forecast.scenarios:
+            if each.weight:
+                paths = None if forecast.source == "curves" else (each.cum_pd, forecast.path[rows])
+                lgds = lgd(each.fall)[rows]
+                pool = self._pool(
+                    loans.iloc[rows], horizon=lgds.shape[1], lgd=lgds, default_paths=paths
+                )
+                engine += each.weight * expect(pool).by_loan["credit_loss"].to_numpy()
+        found.check(
+            "agrees_with_engine",
+            np.abs(own - engine).sum() <= TOLERANCE * engine.sum() + 0.005,
+            f"On {len(rows):,} of {len(loans):,} loans, undiscounted lifetime credit loss is "
+            f"{own.sum():,.2f} in provisions and {engine.sum():,.2f} in the engine.",
+            provisions=own.sum(),
+            engine=engine.sum(),
+        )
+
+
+def _to_the_penny(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(**{name: pence(table[name]) / 100 for name in AMOUNTS})
+
+
+def _stage_3(loans: pd.DataFrame) -> pd.DataFrame:
+    lgd = loans["best_estimate_lgd"].clip(lower=0)
+    loss = loans["expected_loss"].clip(lower=0)
+    return loans[["loan_id", "balance"]].assign(
+        stage=3,
+        reason="default",
+        **dict.fromkeys(("pd_12m", "pd_12m_ttc", "pd_lifetime"), 1.0),
+        **dict.fromkeys(("lgd", "lgd_12m"), lgd),
+        **dict.fromkeys(("ecl_12m", "ecl_lifetime", "ecl", "ecl_neutral"), loss),
+        **dict.fromkeys(("vt_loss", "vt_loss_lifetime"), 0.0),
+    )
