@@ -3,6 +3,8 @@
 import numpy as np
 from numba import njit, uint64
 
+from lossbook.core.compiled import compiled
+
 _NEGLIGIBLE = 1e-12
 
 
@@ -13,7 +15,7 @@ def _add(to: np.ndarray, at: int, share: float, source: np.ndarray, start: int, 
         to[uint64(at) + n] += share * source[uint64(start) + n]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def project(
     paying: np.ndarray,
     odds: np.ndarray,

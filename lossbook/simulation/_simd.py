@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from lossbook.core.compiled import compiled
+
 LANES = 64
 f32, u64 = np.float32, np.uint64
 GOLDEN = u64(0x9E3779B97F4A7C15)
@@ -22,11 +24,8 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls, and keep it on disk if anywhere is writable."""
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+    """Compile a function that Python calls."""
+    return compiled(nogil=True, **_OPTIONS)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:
