@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator
+from itertools import starmap
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
@@ -11,6 +12,7 @@ from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
 from lossbook.assets import pipeline
+from lossbook.assets.fields import OTHERS, dictionary
 from lossbook.config import Config, _sections_in
 from lossbook.tape._dictionary import data_dictionary
 
@@ -24,8 +26,9 @@ an error, rates are fractions, months are written `"2025-12"`, and paths are rel
 _TABLES = """\
 # Tables
 
-Each table is a Dagster asset and a view of `warehouse.duckdb`. The UI shows its columns, as does
-`DESCRIBE` in DuckDB, and `lossbook trace TABLE.COLUMN` says how one is made.
+Each table is a Dagster asset and a view of `warehouse.duckdb`, where the simulation's tables also
+have a `stress_case` column. Amounts are in the tape's currency, and rates and shares are fractions.
+`lossbook trace TABLE.COLUMN` says how a column is made.
 """
 
 
@@ -78,10 +81,15 @@ def _meaning(field: FieldInfo) -> str:
 def _tables() -> str:
     groups: dict[str, list[str]] = {}
     for stage in pipeline().stages:
-        rows = (f"| `{table}` | {_one_line(text)} |" for table, text in stage.tables.items())
-        groups.setdefault(stage.group, []).extend(rows)
-    parts = (f"## {g}\n\n| table | holds |\n|---|---|\n" + "\n".join(r) for g, r in groups.items())
-    return _TABLES + "\n" + "\n\n".join(parts) + "\n"
+        groups.setdefault(stage.group, []).extend(starmap(_table, stage.tables.items()))
+    return "\n".join([_TABLES, *(f"## {g}\n\n" + "\n".join(t) for g, t in groups.items())])
+
+
+def _table(name: str, holds: str) -> str:
+    lines = [f"### {name}\n", f"{_one_line(holds)}\n", "| column | holds |", "|---|---|"]
+    for column, text in dictionary().get(name, {}).items():
+        lines.append(f"| {'any other' if column == OTHERS else f'`{column}`'} | {text} |")
+    return "\n".join(lines) + "\n"
 
 
 def _one_line(text: str | None) -> str:
