@@ -3,7 +3,7 @@ BIN := .venv/bin
 UV := $(or $(shell command -v uv),.tools/bin/uv)
 UV_PIN := $(shell grep -o '^uv==[^ ]*' requirements.lock)
 
-.PHONY: install demo ui test test-daemon lint types docs lock
+.PHONY: install demo ui test test-daemon test-lowest lint types docs lock
 
 install: .venv/installed
 
@@ -18,6 +18,15 @@ test: install
 
 test-daemon: install
 	$(BIN)/pytest -q -m daemon
+
+# The oldest releases that pyproject.toml allows, with the newest of whatever they need.
+test-lowest: | $(UV)
+	rm -rf build/lowest
+	$(UV) venv --quiet --python $(PYTHON) build/lowest/venv
+	$(UV) pip install --quiet --python build/lowest/venv --resolution lowest-direct --editable .
+	build/lowest/venv/bin/lossbook --help >/dev/null
+	build/lowest/venv/bin/lossbook demo --loans 6000 --out build/lowest/out
+	build/lowest/venv/bin/lossbook verify --out build/lowest/out
 
 lint: install
 	$(BIN)/ruff check .

@@ -23,7 +23,6 @@ _LIBRARIES = (
     "pandas",
     "pyarrow",
     "scipy",
-    "statsmodels",
 )
 # These change no byte of a result.
 _WHERE_WORK_RUNS = ("threads", "shards", "scheduler")
