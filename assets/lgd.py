@@ -1,26 +1,15 @@
-"""Realised loss on each default, and the book's mean, margin and downturn factor."""
+"""Realised loss on each default, the book's mean, and the models of it."""
 
-from typing import TYPE_CHECKING
-
-import numpy as np
-import pandas as pd
+from functools import partial
 
 from lossbook.assets._runtime import Check, Step, stage
 from lossbook.errors import ConfigError
-
-if TYPE_CHECKING:
-    from lossbook.lgd._workouts import Workouts
-
-NO_DEFAULTS = "The tape has no defaults, so there is no loss to measure."
-BEST_ESTIMATE_COLUMNS = {
-    "loan_id": "string",
-    "default_reason": "string",
-    "balance": float,
-    "months_in_default": int,
-    "cure_probability": float,
-    "best_estimate_lgd": float,
-    "expected_loss": float,
-}
+from lossbook.lgd import LossGivenDefault
+from lossbook.lgd.collectors import model_collectors
+from lossbook.lgd.conservatism import book_lgd
+from lossbook.lgd.drivers import VALUE_COLUMNS, choose_drivers, drivers_at_default, own_drivers
+from lossbook.lgd.league import SAMPLES, ranked_league
+from lossbook.lgd.realised import realised_losses
 
 
 @stage(
@@ -42,103 +31,29 @@ BEST_ESTIMATE_COLUMNS = {
     },
 )
 def workouts(step: Step) -> None:
-    from lossbook.lgd._workouts import measure
-
-    defaults = step.sql("workout_defaults", as_of=step.month)
-    if defaults.empty:
-        for table in ("workouts", "lgd_recovery_curve", "lgd_outlook"):
-            step.omit(table, NO_DEFAULTS)
-        empty = pd.DataFrame(columns=list(BEST_ESTIMATE_COLUMNS))
-        step.write("lgd_best_estimates", empty.astype(BEST_ESTIMATE_COLUMNS))
-        step.write_sql("lgd_in_default")
-        return
     settings, watch = step.config.workout, step.config.events.redefault_months
-    flows = step.sql("workout_cash", lookback_months=settings.lookback_months)
-    panel = step.sql(
-        "workout_months",
-        lookback_months=settings.lookback_months,
-        max_months=settings.max_months,
-        watch_months=watch,
-    )
-    result = measure(defaults, flows, panel, settings, watch, _new_loans(step, defaults))
-    step.write("workouts", result.table.astype({"default_reason": "string"}))
-    for table, frame in (("lgd_recovery_curve", result.curve), ("lgd_outlook", result.outlook)):
-        if result.unmeasured:
-            step.omit(table, result.unmeasured)
-        else:
-            step.write(table, frame)
-    _best_estimates(step, result)
-    _account_for_cash(step, flows, result.table)
-    _flag_refinancings(step, result.table)
-    for reason, count in result.table["excluded"].value_counts().sort_index().items():
-        step.note("assumption", f"Defaults left out of the LGD ({reason}): {count:,}.")
-
-
-def _new_loans(step: Step, defaults: pd.DataFrame) -> np.ndarray | None:
-    from lossbook.lgd._workouts import has_new_loan
-
-    named = step.config.workout.borrower_column
+    named, back = settings.borrower_column, settings.lookback_months
     if named and not step.has_values("loans", named):
         raise ConfigError(f"[workout] borrower_column is {named!r}, which loans does not have.")
+    borrowers = None
     for name in [named] if named else ["borrower_id", "customer_id"]:
-        if step.has_values("loans", name):
+        if borrowers is None and step.has_values("loans", name):
             loans = step.frame("loans", ["loan_id", "origination_date", name])
-            return has_new_loan(defaults, loans.set_axis([*loans.columns[:2], "borrower"], axis=1))
-    return None
-
-
-def _best_estimates(step: Step, result: "Workouts") -> None:
-    loans, assumed = result.in_default.astype(BEST_ESTIMATE_COLUMNS), step.config.assumptions.lgd
-    if assumed is not None:
-        loans = loans.assign(best_estimate_lgd=assumed, expected_loss=assumed * loans["balance"])
-    elif result.unmeasured and len(loans):
-        for table in ("lgd_best_estimates", "lgd_in_default"):
-            step.omit(table, f"{result.unmeasured} Or set lgd under [assumptions].")
-        return
-    step.write("lgd_best_estimates", loans)
-    step.write_sql("lgd_in_default")
-    step.metric("lgd_best_estimates", "expected loss", loans["expected_loss"].sum())
-
-
-def _account_for_cash(step: Step, flows: pd.DataFrame, table: pd.DataFrame) -> None:
-    stray = flows.loc[(flows["workout"] < 0) & ~flows["after_vt"], "amount"].abs().sum()
-    step.check(
-        "cash_has_an_event",
-        stray == 0,
-        f"Cash flows of {stray:,.2f} fall in no default or VT, and are left out of the LGD."
-        if stray
-        else "Every cash flow belongs to a default or a VT.",
-        amount=stray,
+            borrowers = loans.set_axis(["loan_id", "origination_date", "borrower"], axis=1)
+    defaults = step.sql("workout_defaults", as_of=step.month)
+    flows = step.sql("workout_cash", lookback_months=back)
+    panel = step.sql(
+        "workout_months", lookback_months=back, max_months=settings.max_months, watch_months=watch
     )
-    limit = step.config.workout.max_months
-    if late := flows.loc[(flows["months"] > limit) & (flows["kind"] != "cost"), "amount"].sum():
-        step.note(
-            "assumption",
-            f"Workouts close after {limit} months ([workout] max_months), which leaves later "
-            f"recoveries of {late:,.0f} out of the LGD.",
-        )
-    if paid := table.loc[~table["cured"], "from_performance"].sum():
-        step.note(
-            "assumption",
-            f"Recoveries include {paid:,.0f} that the performance table shows defaulted loans "
-            "paying ([workout] performance_payments).",
-        )
-
-
-def _flag_refinancings(step: Step, table: pd.DataFrame) -> None:
-    suspects = table[table["suspected_refinancing"]]
-    treatment = step.config.workout.refinancings
-    fate = {"keep": "count as losses", "exclude": "are left out", "repaid": "count as repaid"}
-    step.check(
-        "no_hidden_refinancing",
-        suspects.empty or treatment != "keep",
-        f"{len(suspects):,} near-total write-offs, with exposure of "
-        f"{suspects['exposure'].sum():,.0f}, may be refinancings. They {fate[treatment]} "
-        "([workout] refinancings), and are marked in the table workouts."
-        if len(suspects)
-        else "No near-total loss looks like a refinancing.",
-        suspects=len(suspects),
-    )
+    assumed = step.config.assumptions.lgd
+    found = realised_losses(defaults, flows, panel, borrowers, settings, watch, assumed)
+    step.keep(found)
+    if reason := found.omitted.get("lgd_best_estimates"):
+        step.omit("lgd_in_default", reason)
+    else:
+        step.write_sql("lgd_in_default")
+        loss = found.tables["lgd_best_estimates"]["expected_loss"].sum()
+        step.metric("lgd_best_estimates", "expected loss", loss)
 
 
 @stage(
@@ -160,40 +75,102 @@ def _flag_refinancings(step: Step, table: pd.DataFrame) -> None:
     summary=("lgd",),
 )
 def mean_lgd(step: Step) -> None:
-    from lossbook.lgd._conservatism import MIN_PERIOD_DEFAULTS, MIN_PERIODS, distribution, summarise
-
     if (assumed := step.config.assumptions.lgd) is not None:
         step.note("assumption", f"Every loan's LGD is {assumed:.1%}, as set under [assumptions].")
-    followed = int(step.frame("lgd_recovery_curve")["months_in_default"].max())
-    used = step.frame("workouts").query("excluded.isna()")
+    curve = step.frame("lgd_recovery_curve")
     expected = step.sql("lgd_expected_default_exposure")["exposure"].iloc[0]
-    settings = step.config.lgd
-    figures, periods = summarise(used, expected, settings.downturn_period_months, settings.seed)
-    if not figures["downturn_measured"]:
-        step.note(
-            "fallback",
-            f"The downturn factor is 1, because measuring it takes {MIN_PERIODS} periods of "
-            f"{settings.downturn_period_months} months with {MIN_PERIOD_DEFAULTS} defaults each.",
-        )
-    step.write("lgd_parameters", pd.DataFrame([figures | {"months_followed": followed}]))
-    step.write("lgd_periods", periods)
-    step.write("lgd_distribution", distribution(used))
-    mean = figures["mean_lgd"]
-    step.check(
-        "workouts_seen_for_a_year",
-        followed >= 12 or used["closed"].all(),
-        f"Workouts have been followed to month {followed} after default, and no recovery is "
-        "assumed after that.",
-        months=followed,
-    )
-    step.check("mean_lgd_is_plausible", 0 <= mean <= 1, f"The mean LGD is {mean:.1%}.", mean=mean)
-    for key, name in (
-        ("mean_realised", "mean_lgd"),
-        ("mean_unweighted", "mean_unweighted"),
-        ("cure_rate", "cure_rate"),
-        ("margin", "margin"),
-        ("downturn_factor", "downturn_factor"),
-    ):
-        step.summary(f"lgd.{key}", figures[name], f"lgd_parameters.{name}")
-    step.metric("lgd_parameters", "mean LGD", mean)
+    found = book_lgd(step.frame("workouts"), curve, expected, step.config.lgd)
+    step.keep(found)
+    figures = found.tables["lgd_parameters"].iloc[0]
+    step.summary("lgd.mean_realised", figures["mean_lgd"], "lgd_parameters.mean_lgd")
+    for name in ("mean_unweighted", "cure_rate", "margin", "downturn_factor"):
+        step.summary(f"lgd.{name}", figures[name], f"lgd_parameters.{name}")
+    step.metric("lgd_parameters", "mean LGD", figures["mean_lgd"])
     step.metric("lgd_parameters", "cure rate", figures["cure_rate"])
+
+
+@stage(
+    group="lgd",
+    reads=("loans", "macro", "workouts", "lgd_parameters"),
+    settings=("lgd",),
+    tables={
+        "lgd_defaults": "The workouts that the models use, with their drivers at default and the "
+        "samples they are in.",
+        "lgd_drivers": "Each candidate driver, with its information value for cure and for loss.",
+        "lgd_univariate": "Cure rate and loss given non-cure in each bin of each driver, with WOE.",
+        "lgd_valuation": "The depreciation and price index behind loan-to-value.",
+    },
+)
+def lgd_drivers(step: Step) -> None:
+    step.stored("lgd_parameters")  # Skips the stage where losses cannot be measured.
+    settings, filled = step.config.lgd, partial(step.has_values, "loans")
+    drivers = choose_drivers(settings, step.columns("loans"), filled, step.columns("workouts"))
+    columns = dict.fromkeys(["loan_id", "term_months", *VALUE_COLUMNS, *own_drivers(drivers)])
+    frames = step.frame("workouts"), step.frame("loans", columns), step.frame("macro")
+    step.keep(drivers_at_default(*frames, drivers, step.month, settings))
+
+
+@stage(
+    group="lgd",
+    reads=("lgd_defaults", "lgd_drivers", "lgd_valuation", "lgd_parameters", "exposure_parameters"),
+    settings=("lgd",),
+    tables={
+        "lgd_models": "Each fitted model as JSON, with the champion marked and the reason.",
+        "lgd_terms": "Each model's constants, coefficients and tree nodes.",
+        "lgd_trees": "The nodes of the CHAID trees for cure and for loss given non-cure.",
+        "lgd_scores": "Each model's errors on the holdout and out of time.",
+    },
+    checks={
+        "champion_beats_mean": Check("lgd_models", "The champion is no worse than the mean."),
+        "stored_champion_scores_alike": Check(
+            "lgd_models", "The champion scores the same after it is reloaded.", blocking=True
+        ),
+    },
+    summary=("lgd",),
+)
+def lgd_models(step: Step) -> None:
+    settings = dict(step.config.lgd, drivers=step.frame("lgd_drivers")["driver"].tolist())
+    terms = step.frame("exposure_parameters").iloc[0]
+    clean, dirty, share = (terms[f"default_{n}"] for n in ("clean_lag", "dirty_lag", "dirty_share"))
+    model = LossGivenDefault(**settings).fit(
+        step.frame("lgd_defaults"),
+        valuation=step.frame("lgd_valuation"),
+        lag=clean + share * (dirty - clean),
+        cpr=terms["cpr"],
+        sale_share=step.frame("lgd_parameters")["sale_share"].iloc[0],
+    )
+    step.keep(model.findings)
+    step.summary("lgd.champion", model.champion, "lgd_models.champion")
+
+
+@stage(
+    group="lgd",
+    reads=("lgd_scores", "lgd_models", "lgd_defaults", "recovery_lgd_predictions"),
+    tables={"lgd_league": "Every LGD model and the challenger, ranked on each test sample."},
+)
+def lgd_league(step: Step) -> None:
+    scores, challenger = step.frame("lgd_scores"), None
+    if reason := step.skipped("recovery_lgd_predictions"):
+        step.note("fallback", f"The LGD league has no collections challenger. {reason}")
+    else:
+        challenger = step.frame("recovery_lgd_predictions")
+    champion = step.frame("lgd_models", ["model", "champion"]).query("champion")["model"].iloc[0]
+    columns = ["loan_id", "default_number", "exposure", "completed_lgd", "mature", *SAMPLES]
+    step.keep(ranked_league(scores, champion, step.frame("lgd_defaults", columns), challenger))
+
+
+@stage(
+    group="lgd",
+    reads=("workouts", "defaults", "cashflows", "lgd_defaults", "lgd_drivers"),
+    settings=("lgd",),
+    tables={
+        "lgd_collections": "Each collector's two-stage models of written-off debt, on a holdout, "
+        "with the chosen one as JSON.",
+        "lgd_cutoffs": "The confusion matrix and share of cash at each cut-off, by collector.",
+        "lgd_ranked_debts": "Recently written-off debts, ranked by expected recovery.",
+    },
+)
+def lgd_collections(step: Step) -> None:
+    settings, drivers = step.config.lgd, step.frame("lgd_drivers")["driver"].tolist()
+    debts = step.sql("lgd_debts", as_of=step.month, months=settings.collection_months)
+    step.keep(model_collectors(debts, step.frame("lgd_defaults"), drivers, settings))

@@ -70,11 +70,10 @@ def collections_out_of_time(step: Step) -> None:
 )
 def collections_challenger(step: Step) -> None:
     """Predicts the LGD of each test sample from a model fitted without it."""
-    from lossbook.assets.lgd_models import modelling_frame
     from lossbook.recoveries._challenger import predict_lgd
 
     history, key = read_history(step), ["loan_id", "default_number"]
-    defaults, lgd_drivers = modelling_frame(step)
+    defaults, lgd_drivers = step.frame("lgd_defaults"), step.frame("lgd_drivers")["driver"].tolist()
     debt_drivers = drivers(step)
     own = [name for name in debt_drivers if name not in defaults]
     defaults = defaults[defaults["mature"]].merge(history.debts[[*key, "debt_id"]], how="left")

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from lossbook.core.regression import Floats
 
 # A balance that falls by this share of a sale has had the sale posted to it, perhaps net of costs.
 POSTED = 0.8

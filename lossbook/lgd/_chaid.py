@@ -12,10 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from lossbook.core.regression import Floats
 from lossbook.errors import InputError
 from lossbook.lgd._binning import Binning, column, finite, weights
-
-Floats = NDArray[np.float64]
 
 
 class Group(NamedTuple):

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from lossbook.core.regression import Floats
+
 Ints = NDArray[np.int64]
 
 IN_DEFAULT, PAYING, WRITTEN_OFF, SOLD, WATCHED, CLOSED = range(6)

@@ -5,9 +5,10 @@ from abc import abstractmethod
 import numpy as np
 import pandas as pd
 
+from lossbook.core.regression import Floats
 from lossbook.lgd._binning import is_continuous
 from lossbook.lgd._chaid import Chaid
-from lossbook.lgd._model import Floats, LgdModel, Sample, node_paths, part_rows
+from lossbook.lgd._model import LgdModel, Sample, node_paths, part_rows
 
 CURE, LOSS = "cure", "loss given non-cure"
 # A segment must carry an equation, so it needs more rows than a leaf.

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lossbook.core.regression import FitFailure
+from lossbook.core.regression import FitFailure, Floats
 from lossbook.errors import InputError
 from lossbook.lgd._binning import column, finite, weights
 from lossbook.lgd._chaid import Chaid
 from lossbook.lgd._equation import Equation
 from lossbook.lgd._terms import candidates
 
-Floats = NDArray[np.float64]
 Part = Chaid | Equation
 
 FORMAT = 1

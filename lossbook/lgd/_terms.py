@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from lossbook.core.regression import Floats
 from lossbook.lgd._binning import MISSING, Binning, column, is_continuous, numbers
-
-Floats = NDArray[np.float64]
 
 # A category, the missing value or a bend needs this many rows to have an effect of its own.
 MIN_LEVEL = 20

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from lossbook.core.regression import FitFailure
+from lossbook.core.regression import FitFailure, Floats
 from lossbook.errors import InputError
 from lossbook.lgd._binning import Binning, column, finite, numbers
 from lossbook.lgd._chaid import bin_groups, merge
 from lossbook.lgd._equation import Equation
-from lossbook.lgd._model import Floats, LgdModel, Sample
+from lossbook.lgd._model import LgdModel, Sample
 from lossbook.lgd._terms import Candidate, Steps, candidates
 from lossbook.lgd._woe import evidence
 

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from lossbook.core.regression import Floats
 from lossbook.lgd._binning import Binning, column, finite
-
-Floats = NDArray[np.float64]
 
 
 def evidence(events: Floats, others: Floats) -> tuple[Floats, Floats]:
@@ -51,14 +49,10 @@ def weight_of_evidence(frame: pd.DataFrame, target: str, drivers: Sequence[str])
     return univariate(frame, y, (y > y.mean()).astype(float), drivers)
 
 
-def cure_and_loss(
-    defaults: pd.DataFrame, drivers: Sequence[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def cure_and_loss(defaults: pd.DataFrame, drivers: Sequence[str]) -> dict[str, pd.DataFrame]:
     """The bins of a run's drivers for both targets, and each driver's information values."""
-    cure, lost = (
-        defaults["cure_probability"].to_numpy(),
-        defaults[defaults["cure_probability"] < 0.5],
-    )
+    cure = defaults["cure_probability"].to_numpy()
+    lost = defaults[cure < 0.5]
     loss = lost["completed_lgd"].to_numpy()
     above = (loss * len(loss) > loss.sum()).astype(float)
     tables = {
@@ -69,6 +63,5 @@ def cure_and_loss(
     for target, table in tables.items():
         by_driver = table.groupby("driver")["information_value"].first()
         values[f"{target}_information_value"] = by_driver.reindex(drivers).to_numpy(float)
-    return pd.concat(
-        [t.assign(target=name) for name, t in tables.items()], ignore_index=True
-    ), values
+    bins = pd.concat([t.assign(target=name) for name, t in tables.items()], ignore_index=True)
+    return {"lgd_drivers": values, "lgd_univariate": bins}

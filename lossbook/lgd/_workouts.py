@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.regression import Floats
 from lossbook.lgd import _completion as chain
 from lossbook.lgd._cash import Cash, lay_out, spread
 from lossbook.lgd._settings import WorkoutSettings
 
-Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 NEAR_TOTAL = 0.9
@@ -60,7 +60,7 @@ def _first(happened: Mask) -> Floats:
 def has_new_loan(defaults: pd.DataFrame, borrowers: pd.DataFrame) -> Mask:
     """Whether the borrower signed another loan about when this one closed.
 
-    `borrowers` has `loan_id`, `borrower` and `origination_date`.
+    `borrowers` has `loan_id`, `origination_date` and `borrower`.
     """
     borrowers = borrowers.dropna()
     old = defaults[["loan_id", "default_month", "to_close"]].dropna().reset_index(names="row")

@@ -8,7 +8,7 @@ from support import compute
 from lossbook.assets.lgd_pool import pool_lgd, score_defaults
 from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.lgd import load_model
-from lossbook.lgd._projection import Projection
+from lossbook.lgd.projection import Projection
 
 # Many defaults from few loans keep the test quick.
 PLANTED = Parameters(default_intercept=-2.2)
@@ -136,7 +136,10 @@ def test_pool_lgd_runs_down_rises_under_stress_and_works_in_chunks(later):
 @pytest.mark.parametrize("name", ["mean", "cure_trees", "two_stage_woe", "two_stage_beta"])
 def test_any_champion_rises_by_the_rule(later, name):
     model = load_model(later.frame("lgd_models").set_index("model").loc[name, "json"])
-    defaults, projection = later.frame("lgd_defaults"), Projection(model, 0.16, 3, 0, 0.5, False)
+    defaults, projection = (
+        later.frame("lgd_defaults"),
+        Projection(model, False, 0.16, None, 3, 0, 0.5),
+    )
     base = projection.predict(defaults, 0)
     assert projection.predict(defaults, 0.2) == pytest.approx(base + 0.1 * (1 - base))
 

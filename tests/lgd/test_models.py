@@ -6,12 +6,12 @@ from scipy.special import expit
 from lossbook.errors import InputError
 from lossbook.lgd import CureSegments, CureTrees, MeanLgd, TwoStage, league_table, load_model
 from lossbook.lgd import _completion as chain
-from lossbook.lgd._collections import cutoff_curve
-from lossbook.lgd._conservatism import bootstrap_means, downturn_factor
 from lossbook.lgd._equation import Equation
-from lossbook.lgd._league import holdout_by_loan, latest
 from lossbook.lgd._terms import candidates
 from lossbook.lgd._two_stage import SECOND_STAGES
+from lossbook.lgd.collectors import cutoff_curve
+from lossbook.lgd.conservatism import bootstrap_means, downturn_factor
+from lossbook.lgd.league import holdout_by_loan, latest
 
 DRIVERS = ["ltv", "kind", "exposure", "noise"]
 MODELS = {

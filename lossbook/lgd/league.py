@@ -1,5 +1,6 @@
 """Compares the models out of sample and picks the champion."""
 
+import datetime as dt
 import hashlib
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +9,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.model import Findings
+from lossbook.core.regression import Floats
 from lossbook.errors import InputError
 from lossbook.lgd._binning import column, finite, weights
 from lossbook.lgd._cure_loss import CureSegments, CureTrees
-from lossbook.lgd._model import Floats, LgdModel, MeanLgd
+from lossbook.lgd._model import LgdModel, MeanLgd
 from lossbook.lgd._settings import LgdSettings
 from lossbook.lgd._two_stage import SECOND_STAGES, TwoStage
 
 Mask = NDArray[np.bool_]
 
 SAMPLES = ("holdout", "out_of_time")
+CHALLENGER = "payment_spells"
 PREFERRED = "cure_segments"
 PREFERENCE = 0.02
 Z_95 = 1.645
@@ -56,6 +60,22 @@ def holdout_by_loan(loans: pd.Series, share: float, seed: int) -> Mask:
 def latest(months: pd.Series, share: float) -> Mask:
     """The most recent whole months that hold at most `share` of the rows."""
     return (months.rank(method="min") > (1 - share) * len(months)).to_numpy()
+
+
+def with_samples(
+    defaults: pd.DataFrame, as_of: dt.date | str | None, settings: LgdSettings
+) -> pd.DataFrame:
+    """Marks the defaults that are old enough to model (with no `as_of`, all) and the `SAMPLES`."""
+    month, mature = column(defaults, "default_month"), np.ones(len(defaults), bool)
+    if month.dtype.kind != "M" or month.isna().any():
+        raise InputError("Column 'default_month' must hold a date in every row.")
+    if as_of is not None:
+        cutoff = pd.Timestamp(as_of) - pd.DateOffset(months=settings.maturity_months)
+        mature = (month <= cutoff).to_numpy()
+    recent = mature.copy()
+    recent[mature] = latest(month[mature], settings.test_share)
+    holdout = holdout_by_loan(column(defaults, "loan_id"), settings.test_share, settings.seed)
+    return defaults.assign(mature=mature, holdout=holdout, out_of_time=recent)
 
 
 def is_testable(test: Mask) -> bool:
@@ -125,6 +145,33 @@ def choose(league: pd.DataFrame) -> tuple[str, str]:
             "no cliffs."
         )
     return str(errors.idxmin()), "It has the lowest error of the models that beat the mean."
+
+
+def ranked_league(
+    scores: pd.DataFrame, champion: str, defaults: pd.DataFrame, challenger: pd.DataFrame | None
+) -> Findings:
+    """Ranks `lgd_scores`, and the collections model's predictions for the same `lgd_defaults`."""
+    found, rows, mature = Findings(), [], defaults[defaults["mature"]]
+    for sample in sorted(set(scores["sample"])):
+        if challenger is None:
+            break
+        train, test = mature[~mature[sample]], mature[mature[sample]]
+        own = challenger[challenger["sample"] == sample]
+        test = test.merge(own, on=["loan_id", "default_number"], how="left")
+        if test["predicted_lgd"].isna().any():
+            found.note(
+                "fallback", f"The collections challenger does not cover the {sample} sample."
+            )
+            continue
+        mean = np.full(len(test), np.average(train["completed_lgd"], weights=train["exposure"]))
+        lgd, predicted, exposure = test[["completed_lgd", "predicted_lgd", "exposure"]].to_numpy().T
+        rows.append(
+            {"model": CHALLENGER, "sample": sample, **score(lgd, predicted, mean, exposure)}
+        )
+    league = pd.concat([scores, league_frame(rows)]).sort_values(["sample", "mse", "model"])
+    rank = league.groupby("sample").cumcount() + 1
+    found.tables["lgd_league"] = league.assign(rank=rank, champion=league["model"] == champion)
+    return found
 
 
 def league_table(

@@ -1,25 +1,19 @@
 """Two-stage models of the debt left at write-off, for each collector."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from lossbook.lgd._league import Mask, contenders, is_testable, league_frame, score
-from lossbook.lgd._model import Floats
+from lossbook.core.model import Findings
+from lossbook.core.regression import Floats
+from lossbook.errors import Skipped
 from lossbook.lgd._settings import LgdSettings
 from lossbook.lgd._two_stage import EDGE, TwoStage
+from lossbook.lgd.drivers import as_categories
+from lossbook.lgd.league import Mask, contenders, is_testable, league_frame, score
 
 CUTOFFS = np.arange(51) / 50
-
-
-@dataclass(frozen=True)
-class Collections:
-    league: pd.DataFrame
-    cutoffs: pd.DataFrame
-    ranked: pd.DataFrame
-    model: TwoStage
 
 
 def cutoff_curve(chance: Floats, paid: Mask, collected: Floats) -> pd.DataFrame:
@@ -42,19 +36,43 @@ def cutoff_curve(chance: Floats, paid: Mask, collected: Floats) -> pd.DataFrame:
     return curve.assign(share_of_payers=payers, best=best)
 
 
-def model_collections(
-    debts: pd.DataFrame, collector: str, drivers: Sequence[str], settings: LgdSettings
-) -> Collections | None:
-    """None with too few debts.
+def model_collectors(
+    debts: pd.DataFrame, defaults: pd.DataFrame, drivers: Sequence[str], settings: LgdSettings
+) -> Findings:
+    """Takes the frames of `lgd_debts` and `lgd_defaults`."""
+    needed = list(dict.fromkeys(["loan_id", "default_number", "holdout", *drivers]))
+    debts = debts.merge(as_categories(defaults[needed], drivers))
+    debts["exposure"] = debts["debt"]
+    too_few = (
+        f"needs {settings.min_defaults} debts written off at least {settings.collection_months} "
+        "months ago ([lgd] min_defaults and collection_months)."
+    )
+    found = Findings()
+    thin = [
+        collector
+        for collector, held in debts.groupby("collector")
+        if not _add_collector(found, held, str(collector), drivers, settings)
+    ]
+    if not found.tables:
+        raise Skipped(f"A collector's model {too_few}")
+    for collector in thin:
+        found.note("fallback", f"There is no collections model for {collector}: it {too_few}")
+    return found
 
-    `debts` has `exposure` (the debt), `collected`, `months` since write-off, `sold`, `holdout`
-    and the drivers. Paying means in full in-house, and anything at a third party.
-    """
+
+def _add_collector(
+    found: Findings,
+    debts: pd.DataFrame,
+    collector: str,
+    drivers: Sequence[str],
+    settings: LgdSettings,
+) -> bool:
+    """False with too few debts. Paying means in full in-house, and anything at a third party."""
     debts = debts.assign(lgd=1 - debts["collected"] / debts["exposure"])
     is_old = debts["months"] >= settings.collection_months
     old, test = debts[is_old], debts.loc[is_old, "holdout"].to_numpy()
     if len(old) < settings.min_defaults or not is_testable(test):
-        return None
+        return False
     train, held = old[~test], old[test]
     models = {
         name: model.fit(train, weight="exposure")
@@ -91,9 +109,14 @@ def model_collections(
         expected_recovery=live["exposure"] * np.clip(1 - final.predict(live), 0, 1),
     )
     ranked = ranked.sort_values(["expected_recovery", "loan_id"], ascending=[False, True])
-    return Collections(
-        league.drop(columns="sample").assign(chosen=league["model"] == best),
-        cutoff_curve(chance(tested, held), paid, collected),
-        ranked.assign(rank=np.arange(len(ranked)) + 1),
-        final,
-    )
+    league = league.drop(columns="sample").assign(chosen=league["model"] == best)
+    for name, table in (
+        ("lgd_collections", league.assign(json=league["chosen"].map({True: final.to_json()}))),
+        ("lgd_cutoffs", cutoff_curve(chance(tested, held), paid, collected)),
+        ("lgd_ranked_debts", ranked.assign(rank=np.arange(len(ranked)) + 1)),
+    ):
+        parts = [found.tables.get(name), table.assign(collector=collector)]
+        found.tables[name] = pd.concat(parts, ignore_index=True)
+    for note in final.notes:
+        found.note("fallback", f"Collections model, {collector}: {note}")
+    return True

@@ -1,17 +1,25 @@
 """The LGD of performing loans, by the month in which they might default."""
 
-from dataclasses import dataclass
-from typing import Any
+import datetime as dt
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from lossbook.core.amortisation import balance_after
-from lossbook.lgd._collateral import DERIVED, at_default
-from lossbook.lgd._model import LgdModel
-
-Floats = NDArray[np.float64]
+from lossbook.core.regression import Floats
+from lossbook.errors import Skipped
+from lossbook.lgd._binning import column, finite, numbers
+from lossbook.lgd._model import LgdModel, load_model
+from lossbook.lgd.drivers import (
+    as_categories,
+    at_default,
+    indexed_value,
+    loan_to_value,
+    own_drivers,
+)
 
 # The model is evaluated every third month, and the months between lie on straight lines.
 STRIDE = 3
@@ -25,33 +33,57 @@ def after_fall(lgd: Any, fall: float, sale_share: float) -> Any:
     return lgd + fall * sale_share * np.maximum(1 - lgd, 0)
 
 
-def follows_vehicle_values(
-    model: LgdModel, defaults: pd.DataFrame, weight: Floats, sale_share: float
-) -> bool:
+def follows_vehicle_values(model: LgdModel, defaults: pd.DataFrame, sale_share: float) -> bool:
     """Whether a trial fall raises nearly every LGD, and in all by half of `after_fall` or more."""
     if "ltv" not in model._used():
         return False
-    base = model.predict(defaults)
+    base, weight = model.predict(defaults), defaults["exposure"].to_numpy()
     rise = model.predict(defaults.assign(ltv=defaults["ltv"] / (1 - TRIAL_FALL))) - base
     by_rule = after_fall(base, TRIAL_FALL, sale_share) - base
     return bool((rise > 0).mean() > 0.95 and rise @ weight >= by_rule @ weight / 2)
 
 
+def _months_left(loans: pd.DataFrame) -> Floats:
+    return np.maximum(finite(loans, "term_months") - finite(loans, "age_months"), 1)
+
+
 @dataclass(frozen=True)
 class Projection:
-    """Takes the columns of `pool`, with the model's drivers and `indexed_value`."""
+    """A champion, with what scoring a performing loan takes besides: a row of `lgd_models`."""
 
     model: LgdModel
+    follows_vehicle_values: bool
     depreciation: float
+    price_index: Any
     lag: float
     cpr: float
     sale_share: float
-    follows_values: bool
+
+    @classmethod
+    def of(cls, models: pd.DataFrame) -> Self:
+        row = models[models["champion"]].iloc[0]
+        return cls(load_model(row["json"]), *(row[each.name] for each in fields(cls)[1:]))
+
+    @property
+    def is_flat(self) -> bool:
+        return not self.model._used()
+
+    @property
+    def own_drivers(self) -> list[str]:
+        return own_drivers(self.model._used())
+
+    def with_drivers(
+        self, pool: pd.DataFrame, loans: pd.DataFrame, macro: pd.DataFrame, month: dt.date
+    ) -> pd.DataFrame:
+        """The pool as the other methods take it. `loans` has a row for each of its rows."""
+        contracts = pool.drop(columns=self.own_drivers, errors="ignore").reset_index(drop=True)
+        value = indexed_value(loans, month, macro, self.price_index)
+        return pd.concat([contracts, loans[self.own_drivers]], axis=1).assign(indexed_value=value)
 
     def drivers(self, loans: pd.DataFrame, rows: NDArray[Any], month: NDArray[Any]) -> pd.DataFrame:
         """The drivers of each of `rows` if it defaults in its `month`, or its last if earlier."""
         balance, rate, term, age, balloon, value = (
-            loans[name].to_numpy(dtype=float, na_value=np.nan)
+            numbers(column(loans, name))
             for name in ("balance", "apr", "term_months", "age_months", "balloon", "indexed_value")
         )
         left, balloon = np.maximum(term - age, 1), np.fmin(np.nan_to_num(balloon), balance)
@@ -62,14 +94,14 @@ class Projection:
         columns = at_default(
             exposure, value[rows], age[rows] + month, term[rows], self.depreciation
         )
-        columns |= {d: loans[d].array.take(rows) for d in self.model._used() if d not in DERIVED}
+        columns |= {name: loans[name].array.take(rows) for name in self.own_drivers}
         return pd.DataFrame(columns, copy=False)
 
     def predict(self, drivers: pd.DataFrame, fall: float) -> Floats:
         lgd = self.model.predict(drivers)
         if fall:
             stressed = after_fall(lgd, fall, self.sale_share)
-            if self.follows_values:
+            if self.follows_vehicle_values:
                 ltv = drivers["ltv"] / max(1 - fall, 1e-9)
                 own = self.model.predict(drivers.assign(ltv=ltv))
                 # The rule serves where the model is silent: for a loan with no value, say.
@@ -81,13 +113,11 @@ class Projection:
         """(loans, horizon). Past a loan's last month its LGD stays level."""
         knots = 1 + STRIDE * np.arange((horizon - 1) // STRIDE + 2)
         share = (np.arange(STRIDE) / STRIDE).astype(np.float32)
-        text = [d for d in self.model._used() if d not in DERIVED and loans[d].dtype.kind == "O"]
-        loans = loans.astype(dict.fromkeys(text, "category"))
+        loans = as_categories(loans, self.own_drivers)
         result = np.empty((len(loans), horizon), np.float32)
         for start in range(0, len(loans), CHUNK):
             chunk = loans.iloc[start : start + CHUNK]
-            left = (chunk["term_months"] - chunk["age_months"]).to_numpy(float).clip(1)
-            needed = knots < left[:, None] + STRIDE
+            needed = knots < _months_left(chunk)[:, None] + STRIDE
             rows, places = np.nonzero(needed)
             lgd = self.predict(self.drivers(chunk, rows, knots[places]), fall).astype(np.float32)
             # Each knot that was not needed repeats the one before it.
@@ -96,12 +126,28 @@ class Projection:
             result[start : start + CHUNK] = months.reshape(len(chunk), -1)[:, :horizon]
         return result
 
+    def next_month(self, loans: pd.DataFrame) -> pd.DataFrame:
+        """Each loan's drivers, chance of cure and LGD, were it to default next month."""
+        drivers = self.drivers(loans, np.arange(len(loans)), np.ones(len(loans)))
+        return pd.concat([loans[["loan_id"]], drivers], axis=1).assign(
+            cure_probability=self.model.predict_cure(drivers), lgd=self.predict(drivers, 0)
+        )
+
+    def score(self, defaults: pd.DataFrame) -> pd.DataFrame:
+        """A later month's `lgd_defaults`, with `predicted_lgd` and `predicted_cure`."""
+        exposure, value, age = (defaults[name] for name in ("exposure", "indexed_value", "age"))
+        drivers = defaults.assign(ltv=loan_to_value(exposure, value, age, self.depreciation))
+        if absent := [name for name in self.model._used() if name not in drivers]:
+            raise Skipped(f"The earlier LGD model uses {', '.join(absent)}, no longer a driver.")
+        return defaults.assign(
+            predicted_lgd=self.predict(drivers, 0), predicted_cure=self.model.predict_cure(drivers)
+        ).reset_index(drop=True)
+
     def profile(self, loans: pd.DataFrame) -> pd.DataFrame:
         """Exposure-weighted means by month of default, on an even sample of a large pool."""
         loans = loans.iloc[:: -(-len(loans) // CHUNK)]
         months = np.arange(1, 61, STRIDE)
-        left = (loans["term_months"] - loans["age_months"]).to_numpy(float).clip(1)
-        rows, places = np.nonzero(months <= left[:, None])
+        rows, places = np.nonzero(months <= _months_left(loans)[:, None])
         drivers = self.drivers(loans, rows, months[places])
         values = {
             "ltv": drivers["ltv"],

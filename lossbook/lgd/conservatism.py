@@ -1,12 +1,11 @@
 """The mean LGD, and the margin and downturn factor that capital adds to it."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from lossbook.core.model import Findings
+from lossbook.core.regression import Floats
+from lossbook.lgd._settings import LgdSettings
 
 REPLICATES = 1000
 MIN_PERIOD_DEFAULTS = 20
@@ -70,13 +69,16 @@ def distribution(workouts: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def summarise(
-    workouts: pd.DataFrame, expected_exposure: float, months: int, seed: int
-) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The book's figures and its periods. `expected_exposure` is PD × balance over the tape."""
+def book_lgd(
+    workouts: pd.DataFrame, curve: pd.DataFrame, expected_exposure: float, settings: LgdSettings
+) -> Findings:
+    """`curve` is `lgd_recovery_curve`, and `expected_exposure` is PD × balance over the tape."""
+    workouts, months = workouts[workouts["excluded"].isna()], settings.downturn_period_months
+    followed = int(curve["months_in_default"].max())
     exposure, lgd = workouts["exposure"].to_numpy(), workouts["completed_lgd"].to_numpy()
     mean = float(np.average(lgd, weights=exposure))
-    low, upper, high = np.quantile(bootstrap_means(lgd, exposure, seed), [0.025, 0.95, 0.975])
+    means = bootstrap_means(lgd, exposure, settings.seed)
+    low, upper, high = np.quantile(means, [0.025, 0.95, 0.975])
     periods = by_period(workouts, months)
     downturn = downturn_factor(periods, months, mean)
     recovered = (exposure * (1 - workouts["realised_lgd"])).sum()
@@ -99,5 +101,22 @@ def summarise(
         "downturn_factor": downturn or 1.0,
         "downturn_measured": downturn is not None,
         "implied_historical_lgd": booked / expected_exposure if expected_exposure > 0 else np.nan,
+        "months_followed": followed,
     }
-    return figures, periods
+    found = Findings({"lgd_parameters": pd.DataFrame([figures]), "lgd_periods": periods})
+    found.tables["lgd_distribution"] = distribution(workouts)
+    if downturn is None:
+        found.note(
+            "fallback",
+            f"The downturn factor is 1, because measuring it takes {MIN_PERIODS} periods of "
+            f"{months} months with {MIN_PERIOD_DEFAULTS} defaults each.",
+        )
+    found.check(
+        "workouts_seen_for_a_year",
+        followed >= 12 or workouts["closed"].all(),
+        f"Workouts have been followed to month {followed} after default, and no recovery is "
+        "assumed after that.",
+        months=followed,
+    )
+    found.check("mean_lgd_is_plausible", 0 <= mean <= 1, f"The mean LGD is {mean:.1%}.", mean=mean)
+    return found

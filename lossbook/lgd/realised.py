@@ -1,0 +1,99 @@
+"""The tables of realised loss, with an account of the money that they leave out."""
+
+import pandas as pd
+
+from lossbook.core.model import Findings
+from lossbook.lgd._settings import WorkoutSettings
+from lossbook.lgd._workouts import has_new_loan, measure
+
+_BEST_ESTIMATE_COLUMNS = {
+    "loan_id": "string",
+    "default_reason": "string",
+    "balance": float,
+    "months_in_default": int,
+    "cure_probability": float,
+    "best_estimate_lgd": float,
+    "expected_loss": float,
+}
+
+
+def realised_losses(
+    defaults: pd.DataFrame,
+    flows: pd.DataFrame,
+    panel: pd.DataFrame,
+    borrowers: pd.DataFrame | None,
+    settings: WorkoutSettings,
+    watch_months: int,
+    assumed_lgd: float | None,
+) -> Findings:
+    """Takes the frames of `measure`, and the `borrowers` of `has_new_loan` if the tape has any."""
+    found = Findings()
+    if defaults.empty:
+        reason = "The tape has no defaults, so there is no loss to measure."
+        found.omitted = dict.fromkeys(("workouts", "lgd_recovery_curve", "lgd_outlook"), reason)
+        empty = pd.DataFrame(columns=list(_BEST_ESTIMATE_COLUMNS))
+        found.tables["lgd_best_estimates"] = empty.astype(_BEST_ESTIMATE_COLUMNS)
+        return found
+    new_loan = None if borrowers is None else has_new_loan(defaults, borrowers)
+    result = measure(defaults, flows, panel, settings, watch_months, new_loan)
+    found.tables["workouts"] = result.table.astype({"default_reason": "string"})
+    if result.unmeasured:
+        found.omitted = dict.fromkeys(("lgd_recovery_curve", "lgd_outlook"), result.unmeasured)
+    else:
+        found.tables |= {"lgd_recovery_curve": result.curve, "lgd_outlook": result.outlook}
+
+    loans = result.in_default.astype(_BEST_ESTIMATE_COLUMNS)
+    if assumed_lgd is not None:
+        loans["best_estimate_lgd"] = assumed_lgd
+        loans["expected_loss"] = assumed_lgd * loans["balance"]
+    if assumed_lgd is None and result.unmeasured and len(loans):
+        found.omitted["lgd_best_estimates"] = f"{result.unmeasured} Or set lgd under [assumptions]."
+    else:
+        found.tables["lgd_best_estimates"] = loans
+
+    _account_for_cash(found, flows, result.table, settings.max_months)
+    _flag_refinancings(found, result.table, settings.refinancings)
+    for excluded, count in result.table["excluded"].value_counts().sort_index().items():
+        found.note("assumption", f"Defaults left out of the LGD ({excluded}): {count:,}.")
+    return found
+
+
+def _account_for_cash(
+    found: Findings, flows: pd.DataFrame, table: pd.DataFrame, limit: int
+) -> None:
+    stray = flows.loc[(flows["workout"] < 0) & ~flows["after_vt"], "amount"].abs().sum()
+    found.check(
+        "cash_has_an_event",
+        stray == 0,
+        f"Cash flows of {stray:,.2f} fall in no default or VT, and are left out of the LGD."
+        if stray
+        else "Every cash flow belongs to a default or a VT.",
+        amount=stray,
+    )
+    if late := flows.loc[(flows["months"] > limit) & (flows["kind"] != "cost"), "amount"].sum():
+        found.note(
+            "assumption",
+            f"Workouts close after {limit} months ([workout] max_months), which leaves later "
+            f"recoveries of {late:,.0f} out of the LGD.",
+        )
+    if paid := table.loc[~table["cured"], "from_performance"].sum():
+        found.note(
+            "assumption",
+            f"Recoveries include {paid:,.0f} that the performance table shows defaulted loans "
+            "paying ([workout] performance_payments).",
+        )
+
+
+def _flag_refinancings(found: Findings, table: pd.DataFrame, treatment: str) -> None:
+    suspects = table[table["suspected_refinancing"]]
+    fate = {"keep": "count as losses", "exclude": "are left out", "repaid": "count as repaid"}
+    found.check(
+        "no_hidden_refinancing",
+        suspects.empty or treatment != "keep",
+        f"{len(suspects):,} near-total write-offs, with exposure of "
+        f"{suspects['exposure'].sum():,.0f}, may be refinancings. They {fate[treatment]} "
+        "([workout] refinancings), and are marked in the table workouts."
+        if len(suspects)
+        else "No near-total loss looks like a refinancing.",
+        suspects=len(suspects),
+    )
