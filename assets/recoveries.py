@@ -1,24 +1,19 @@
-"""The collections model: its fit, its forecast, and what each course of action is worth."""
+"""Debts in collections: their spells, the model of them, its forecast and its tests."""
 
+import datetime as dt
 from functools import partial
-from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.assets.recoveries_debts import read_history
-from lossbook.assets.recoveries_model import (
-    MIN_MACRO_MONTHS,
-    MODEL_READS,
-    fit,
-    macro_path,
-    macro_series,
-)
+from lossbook.assets.emv import load_scenarios, scenario_cells
+from lossbook.core.months import add_months
+from lossbook.recoveries import CollectionsModel, DebtHistory, inputs
+from lossbook.recoveries.backtest import out_of_time
+from lossbook.recoveries.challenger import challenge
+from lossbook.recoveries.valuation import value_debts
 
-if TYPE_CHECKING:
-    from lossbook.recoveries import CollectionsModel, DebtHistory, Forecast
-
+_MODEL_READS = ("recovery_debts", "recovery_months", "loans", "macro")
 _FORECASTS = {
     "recovery_forecast": "Expected collections on the open debts by month, and their LGD by then.",
     "recovery_debt_forecasts": "Expected collections on each open debt, by month.",
@@ -30,7 +25,78 @@ _FORECASTS = {
 
 @stage(
     group="recoveries",
-    reads=(*MODEL_READS, "workouts"),
+    reads=("loans", "loan_months", "defaults", "cashflows"),
+    settings=("recoveries", "workout"),
+    tables={
+        "recovery_debts": "Each debt as it entered collections.",
+        "recovery_months": "Each debt's payment, costs, balance, spell and collector, by month.",
+        "recovery_spells": "Each paying and non-paying spell, with how it ended or was censored.",
+    },
+    checks={
+        "payments_fit_the_debts": Check(
+            "recovery_months", "Under 5% of the money paid is more than was owed."
+        )
+    },
+)
+def collection_spells(step: Step) -> None:
+    """Finds paying and non-paying spells in the cash flows, or infers them."""
+    if not step.has_values("defaults", "loan_id"):
+        step.skip("The tape has no defaults, so there is nothing to collect.")
+    counts, filled = step.sql("recovery_sources").iloc[0], partial(step.has_values, "loan_months")
+    at_write_off, follow, source = inputs.choose_sources(counts, filled, step.config.recoveries)
+    rate = step.config.workout.discount_rate
+    step.write_sql("recovery_debts", at_write_off=at_write_off, discount_rate=rate)
+    step.write_sql(
+        "recovery_months",
+        as_of=step.month,
+        at_write_off=at_write_off,
+        follow=follow,
+        source=source or "recorded",
+    )
+    step.write_sql("recovery_spells")
+    if not at_write_off:
+        step.note(
+            "assumption",
+            "Collections are modelled from the month of default, and a cure counts as paying off "
+            "the balance ([recoveries] start).",
+        )
+    if source in ("balances", "arrears"):
+        step.note("fallback", f"Payments by loans in default are inferred from their {source}.")
+    paid, excess = step.frame("recovery_months", ["payment", "excess"]).sum()
+    step.check(
+        "payments_fit_the_debts",
+        excess <= 0.05 * (paid + excess),
+        f"Debtors paid {paid:,.0f} towards their debts, and {excess:,.0f} beyond them (interest "
+        "or fees, perhaps) in the month they cleared them, which the collections model leaves out.",
+        excess=excess,
+    )
+
+
+def _history(step: Step) -> tuple[DebtHistory, list[str]]:
+    """The debts with their drivers, and the drivers' names."""
+    filled, taken = partial(step.has_values, "loans"), step.columns("recovery_debts")
+    drivers = inputs.choose_drivers(step.config.recoveries, step.columns("loans"), filled, taken)
+    loans = step.sql("recovery_loans")[["loan_id", *drivers]]
+    debts = step.frame("recovery_debts").merge(loans, on="loan_id", how="left")
+    return DebtHistory(debts, step.frame("recovery_months", DebtHistory.MONTH_COLUMNS)), drivers
+
+
+def _macro_path(step: Step, model: CollectionsModel, month: dt.date, horizon: int) -> pd.DataFrame:
+    """The economy as it was foreseen in `month`."""
+    scenarios, file = load_scenarios(step), step.config.emv.scenarios
+    if file is not None and month < step.month:
+        scenarios = inputs.earlier_scenarios(scenario_cells(step, file), month, file.name)
+    chosen = step.config.recoveries.scenario if month == step.month else None
+    macro, series = step.frame("macro"), model.macro_series
+    path, level = inputs.macro_path(macro, series, month, horizon, scenarios, chosen)
+    for name in level:
+        step.note("assumption", f"The collections forecast from {month:%Y-%m} holds {name} level.")
+    return path
+
+
+@stage(
+    group="recoveries",
+    reads=(*_MODEL_READS, "workouts"),
     settings=("recoveries", "emv"),
     tables={
         "recovery_moves": "How spells end, by spell number, with unfinished spells censored.",
@@ -50,108 +116,22 @@ _FORECASTS = {
 )
 def recoveries(step: Step) -> None:
     """Fits the semi-Markov model of paying spells, and values every open debt with it."""
-    from lossbook.recoveries._backtest import closed_form
-    from lossbook.recoveries._closed_form import move_table
-    from lossbook.recoveries._patterns import common_patterns, spell_curves
-    from lossbook.recoveries._regressions import later_recovery, share_paying
-
-    history = read_history(step)
-    model, moves = fit(step, history), move_table(history)
-    series, macro = macro_series(step, history), step.frame("macro")
-    by_month, macro_terms = share_paying(history, macro, series)
-    if not series:
-        step.note(
-            "assumption",
-            "The economy does not move the collections forecast. That takes a macro series "
-            f"([recoveries] macro_series) and {MIN_MACRO_MONTHS} months of collections.",
-        )
-    estimates = [model.parameters(), macro_terms, later_recovery(history)]
-    parameters = pd.concat([part for part in estimates if len(part)], ignore_index=True)
-    step.write("recovery_parameters", parameters)
-    step.write("recovery_moves", moves)
-    step.write("recovery_spell_curves", spell_curves(model))
-    step.write("recovery_patterns", common_patterns(history))
-    step.write("recovery_segments", model._payer.segments.table)
-    step.write("recovery_share_paying", by_month)
-
+    settings, (history, drivers) = step.config.recoveries, _history(step)
+    model = inputs.fit_or_skip(history, step.frame("macro"), drivers, settings)
+    step.keep(model.findings)
     debts = history.open_debts()
     step.summary("recoveries.open_debts", len(debts), "recovery_months")
     if debts.empty:
         for table in _FORECASTS:
             step.omit(table, "No debt is open, so there is nothing to forecast.")
         return
-    moore = closed_form(model, moves)
-    debts["monthly_payment"] = model.monthly_payment(debts)
-    debts["closed_form"] = (
-        moore.value(debts, debts["monthly_payment"].to_numpy()) if moore else np.nan
-    )
-    _value(
-        step,
-        model,
-        history,
-        debts,
-        macro_path(step, series, step.month, step.config.recoveries.horizon),
-    )
-
-
-def _value(
-    step: Step,
-    model: "CollectionsModel",
-    history: "DebtHistory",
-    debts: pd.DataFrame,
-    path: pd.DataFrame,
-) -> None:
-    from lossbook.recoveries import _decisions as decisions
-
-    settings = step.config.recoveries
-    forecast = partial(
-        model.forecast,
-        horizon=settings.horizon,
-        macro=path,
-        monthly_cost=settings.monthly_cost,
-        agency_commission=settings.agency_commission,
-    )
-    collectors, price = _courses(step, model, history)
-    as_now = forecast(debts, policy=None)
-    lgd = _write_forecasts(step, debts, as_now)
-    if step.run.cut:
-        for table in ("recovery_values", "recovery_prices", "recovery_policies"):
-            step.omit(table, "A backtest needs only the forecast.")
+    path, workouts = _macro_path(step, model, step.month, settings.horizon), None
+    if step.has("workouts"):
+        workouts = step.frame("workouts", ["loan_id", "default_number", "realised_lgd"])
+    found = value_debts(model, debts, workouts, path, step.month, settings, bool(step.run.cut))
+    step.keep(found)
+    if (values := found.tables.get("recovery_values")) is None:
         return
-    values = debts.join(decisions.choose(forecast, debts, collectors, price)).assign(
-        expected_collections=as_now.collections.sum(axis=1),
-        present_value=as_now.value,
-        lgd=lgd,
-    )
-    step.write(
-        "recovery_values",
-        values[
-            [
-                *("loan_id", "default_number", "balance", "agency", "months_open", "paying"),
-                *("spell_number", "duration", "monthly_payment", "expected_collections"),
-                *("closed_form", "present_value", "lgd", "value_in_house", "value_agency"),
-                *("value_sale", "break_even_price", "best_course"),
-            ]
-        ],
-    )
-    step.write("recovery_prices", decisions.prices_by_state(values))
-    policies = decisions.policies_to_compare(
-        settings.write_off_months_unpaid, settings.write_off_spells, settings.write_off_ages
-    )
-    step.write(
-        "recovery_policies",
-        decisions.compare_policies(
-            forecast, debts, values, collectors, policies, settings.policy_sample
-        ),
-    )
-    sound = (values["expected_collections"] <= values["balance"] * (1 + 1e-9)) & (
-        as_now.collections >= 0
-    ).all(axis=1)
-    step.check(
-        "forecast_within_debt",
-        sound.all(),
-        f"{sound.sum():,} of {len(values):,} forecasts lie between nothing and the debt.",
-    )
     step.summary("recoveries.horizon_months", settings.horizon, "recovery_forecast")
     for column in ("balance", "expected_collections", "present_value", "break_even_price"):
         step.summary(f"recoveries.{column}", values[column].sum(), f"recovery_values.{column}")
@@ -159,73 +139,68 @@ def _value(
     total = values["closed_form"].sum(min_count=1)
     step.summary("recoveries.closed_form", total, "recovery_values.closed_form")
     for course, rows in values.groupby("best_course"):
-        found = {"debts": len(rows), "balance": rows["balance"].sum()}
-        step.summary(f"recoveries.best_course.{course}", found, "recovery_values.best_course")
+        totals = {"debts": len(rows), "balance": rows["balance"].sum()}
+        step.summary(f"recoveries.best_course.{course}", totals, "recovery_values.best_course")
 
 
-def _courses(
-    step: Step, model: "CollectionsModel", history: "DebtHistory"
-) -> tuple[dict[str, bool], float | None]:
-    """The collectors and the sale price that the tape or the config gives grounds to value."""
-    settings, terms = step.config.recoveries, model._terms
-    collectors = {} if history["agency"].all() else {"in_house": False}
-    if model.uses_agency or settings.agency_commission is not None:
-        collectors["agency"] = True
-        if not model.uses_agency:
-            step.note("assumption", "An agency is taken to collect as well as the lender does.")
-        elif settings.agency_commission is None and terms.commission[1] == 0:
-            step.note(
-                "warning",
-                "The tape shows no agency commission, so agency payments are taken to be net of "
-                "it. If they are gross, set [recoveries] agency_commission.",
-            )
-    if "in_house" in collectors and settings.monthly_cost is None and terms.monthly_cost[0] == 0:
-        step.note(
-            "assumption",
-            "The tape shows no cost of keeping a debt open, so writing one off never gains. Set "
-            "[recoveries] monthly_cost to compare write-off policies.",
+@stage(
+    group="recoveries",
+    reads=_MODEL_READS,
+    settings=("recoveries", "emv"),
+    tables={
+        "recovery_backtest": "Cumulative collections against a forecast made on earlier data alone."
+    },
+    checks={
+        "forecast_held_out_of_time": Check(
+            "recovery_backtest", "The forecast was within 5% of collections, or its sampling error."
         )
-    if terms.ends_at_write_off:
-        step.note(
-            "assumption",
-            "The tape does not follow debts past write-off, so it cannot show what holding on "
-            "would bring. Every policy compared comes on top of write-offs at their past rate.",
-        )
-    if settings.sale_price is None and terms.sale_price is not None:
-        step.note(
-            "assumption",
-            f"Any debt is taken to sell for {terms.sale_price:.1%} of its balance, the mean of "
-            "past sales. Set [recoveries] sale_price to test an offer.",
-        )
-    return collectors, terms.sale_price if settings.sale_price is None else settings.sale_price
+    },
+    summary=("recoveries",),
+)
+def collections_out_of_time(step: Step) -> None:
+    """Refits the model on what was known at an earlier month, and forecasts the debts open then."""
+    settings, (history, drivers), macro = (
+        step.config.recoveries,
+        _history(step),
+        step.frame("macro"),
+    )
+    months = settings.backtest_months
+    then = add_months(step.month, -months)
+    when = f" by {then:%Y-%m}, when its out-of-time test would begin"
+    model = inputs.fit_or_skip(history.until(then), macro, drivers, settings, when)
+    if not (debts := len(model.history.open_debts())):
+        step.skip(f"No debt was open in {then:%Y-%m}, so there is no forecast to test.")
+    found = out_of_time(history, model, months, _macro_path(step, model, then, months), macro)
+    step.keep(found)
+    end = found.tables["recovery_backtest"].iloc[-1]
+    totals = end[["forecast", "forecast_given_economy", "actual", "sampling_error", "closed_form"]]
+    figures = {"from": then, "months": months, "debts": debts, **totals.to_dict()}
+    for name, forecast in (("error", "forecast"), ("closed_form_error", "closed_form")):
+        figures[name] = end[forecast] / end["actual"] - 1 if end["actual"] > 0 else None
+    step.summary("recoveries.out_of_time", figures, "recovery_backtest")
+    step.metric("recovery_backtest", "error", figures["error"])
 
 
-def _write_forecasts(step: Step, debts: pd.DataFrame, forecast: "Forecast") -> np.ndarray:
-    """Stores the monthly forecasts. Returns each debt's LGD at the horizon."""
-    from lossbook.recoveries._history import month_dates, month_numbers
-
-    key, today = ["loan_id", "default_number"], month_numbers(step.month)
-    ahead = np.arange(1, forecast.collections.shape[1] + 1)
-    to_date = np.full(len(debts), np.nan)
-    if step.has("workouts"):
-        realised = step.frame("workouts", [*key, "realised_lgd"])
-        to_date = debts[key].merge(realised, how="left")["realised_lgd"].to_numpy(float)
-    growth, exposure = 1 + debts["discount_rate"].to_numpy() / 12, debts["exposure"].to_numpy()
-    to_default = growth ** (month_numbers(debts["default_month"]) - today)
-    present, weight = forecast.present_values, exposure * np.isfinite(to_date)
-    loss = np.nansum(to_date * exposure) - np.cumsum((to_default * (weight > 0)) @ present)
-    book = {
-        "month": month_dates(today + ahead),
-        "months_ahead": ahead,
-        "expected_collections": forecast.collections.sum(axis=0),
-        "expected_sale_proceeds": forecast.sale_proceeds.sum(axis=0),
-        "expected_costs": forecast.costs.sum(axis=0),
-        "present_value": present.sum(axis=0),
-        "lgd": loss / weight.sum() if weight.any() else np.nan,
-    }
-    step.write("recovery_forecast", pd.DataFrame(book))
-    each = debts[key].take(np.repeat(np.arange(len(debts)), len(ahead))).reset_index(drop=True)
-    each["month"] = np.tile(month_dates(today + ahead), len(debts))
-    each["expected_collections"] = forecast.collections.ravel().round(4)
-    step.write("recovery_debt_forecasts", each)
-    return to_date - to_default * present.sum(axis=1) / exposure
+@stage(
+    group="recoveries",
+    reads=(*_MODEL_READS, "lgd_defaults", "lgd_drivers"),
+    settings=("recoveries", "workout"),
+    tables={
+        "recovery_lgd_predictions": "The collections model's LGD for the league's test samples."
+    },
+)
+def collections_challenger(step: Step) -> None:
+    """Predicts the LGD of each test sample from a model fitted without it."""
+    (history, drivers), defaults = _history(step), step.frame("lgd_defaults")
+    if own := [name for name in drivers if name not in defaults]:
+        defaults = defaults.merge(step.frame("loans", ["loan_id", *own]), on="loan_id")
+    fit = partial(
+        inputs.fit_or_skip,
+        macro=step.frame("macro"),
+        drivers=drivers,
+        settings=step.config.recoveries,
+        when=" in the LGD league's training sample",
+    )
+    lgd_drivers = step.frame("lgd_drivers")["driver"].tolist()
+    predicted = challenge(history, defaults, fit, lgd_drivers, step.config.workout.max_months)
+    step.write("recovery_lgd_predictions", predicted)

@@ -20,7 +20,7 @@ from plain_loop import REFERENCE_POOL, plain_loop, reference_pool
 
 from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.recoveries import CollectionsModel, DebtHistory
-from lossbook.recoveries._backtest import out_of_time
+from lossbook.recoveries.backtest import out_of_time
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import compute
@@ -62,7 +62,8 @@ def accuracy(books: int) -> Rows:
         history, macro = generated(seed)
         known = history.until(dt.date(2023, 12, 1))
         model = CollectionsModel(known, macro, **OPTIONS)
-        ends.append(out_of_time(history, known, model, 24, macro, macro).by_month.iloc[-1])
+        test = out_of_time(history, model, 24, macro, macro)
+        ends.append(test.tables["recovery_backtest"].iloc[-1])
     found = pd.DataFrame(ends)
     error = found["forecast"] / found["actual"] - 1
     z = (found["forecast"] - found["actual"]) / found["sampling_error"]

@@ -5,7 +5,7 @@ expected information in place of the observed, the method is Fisher scoring.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ class Newton(NamedTuple):
     step: Floats
     settled: bool
     """Whether the step is too small to matter."""
-    curvature: Floats
+    curvature: NDArray[Any]
     """The information, in the form in which the model wants it after the fit."""
     value: float | None = None
     """The log-likelihood. If it is given, a step that does not raise it is halved."""

@@ -109,7 +109,7 @@ class Regression:
             score = self.basis.T @ (score - ridge * beta)
             information = self.basis.T @ (information + np.diag(ridge)) @ self.basis
             move = np.linalg.solve(information + 1e-10 * np.eye(len(score)), score)
-            settled = move @ score < tolerance
+            settled = bool(move @ score < tolerance)
             # A long step that gains nothing runs along a flat ridge, and is not taken.
             wanted = not settled or np.abs(move).max() < 0.1
             return Newton(self.basis @ move * wanted, settled, information, value)

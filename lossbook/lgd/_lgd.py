@@ -38,8 +38,8 @@ class LossGivenDefault(Model):
     ...     "completed_lgd": ~cured * rng.beta(3 * ltv**2, 3),
     ... })
     >>> model = LossGivenDefault(["ltv"]).fit(defaults)
-    >>> model.predict(pd.DataFrame({"ltv": [0.6, 1.4]})).round(1)
-    array([0.2, 0.5])
+    >>> model.predict(pd.DataFrame({"ltv": [0.6, 1.2]})).round(1)
+    array([0.2, 0.4])
     """
 
     def __init__(self, drivers: Sequence[str], **settings: Any) -> None:

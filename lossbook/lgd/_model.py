@@ -209,6 +209,9 @@ class MeanLgd(LgdModel):
 
 def load_model(text: str) -> LgdModel:
     """The model that `to_json` wrote, or that a run stored in `lgd_models`."""
+    # A kind of model is known once its module is imported.
+    from lossbook.lgd import _cure_loss, _two_stage  # noqa: F401
+
     try:
         stored = json.loads(text)
         if stored["format"] != FORMAT:

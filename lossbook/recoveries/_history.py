@@ -9,20 +9,6 @@ import pandas as pd
 
 from lossbook.errors import InputError
 
-MONTH_COLUMNS = (
-    "debt_id",
-    "month",
-    "months_open",
-    "paying",
-    "spell_number",
-    "duration",
-    "payment",
-    "cost",
-    "debt_sale",
-    "balance",
-    "agency",
-    "exit",
-)
 _DEBT_COLUMNS = ("debt_id", "debt", "discount_rate", "late_entry")
 _STATE_COLUMNS = ["month", "months_open", "paying", "spell_number", "duration", "balance", "agency"]
 CLEARED = ("paid_off", "cured")
@@ -43,11 +29,15 @@ class DebtHistory:
 
     debts: pd.DataFrame
     months: pd.DataFrame
+    MONTH_COLUMNS = (
+        *("debt_id", "month", "months_open", "paying", "spell_number", "duration"),
+        *("payment", "cost", "debt_sale", "balance", "agency", "exit"),
+    )
 
     def __post_init__(self) -> None:
         for name, frame, needed in (
             ("debts", self.debts, _DEBT_COLUMNS),
-            ("months", self.months, MONTH_COLUMNS),
+            ("months", self.months, self.MONTH_COLUMNS),
         ):
             if absent := [column for column in needed if column not in frame]:
                 raise InputError(f"The {name} have no column {', '.join(absent)}.")

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from lossbook.recoveries._hazards import SpellHazard
 from lossbook.recoveries._history import CLEARED, DebtHistory
-from lossbook.recoveries._model import CollectionsModel
 
 _MONTHS, _PATTERNS, _FEWEST = 24, 10, 5
 
@@ -41,9 +41,9 @@ def common_patterns(history: DebtHistory) -> pd.DataFrame:
     return pd.DataFrame(strips, columns=["pattern", "debts", "share", "state", "start", "end"])
 
 
-def spell_curves(model: CollectionsModel) -> pd.DataFrame:
+def spell_curves(start: SpellHazard, stop: SpellHazard) -> pd.DataFrame:
     """The observed chance that a spell ends, beside the model's for the same debtors and months."""
-    parts = [model._start.observed.assign(paying=False), model._stop.observed.assign(paying=True)]
+    parts = [start.observed.assign(paying=False), stop.observed.assign(paying=True)]
     table = pd.concat(parts, ignore_index=True).astype({"ended": int})
     table["spell"] = np.where(table["later"], "later", "first")
     table["observed"] = table["ended"] / table["at_risk"]

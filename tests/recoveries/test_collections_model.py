@@ -303,3 +303,18 @@ def test_quick_payers_who_pay_more_do_not_lift_the_value_of_old_debts(book, hist
     old = history.open_debts().query("payments == 0 and months_open == 24")
     ratio = other.monthly_payment(old) / model.monthly_payment(old)
     assert 60**-0.5 < ratio.mean() < 25**-0.5
+
+
+def test_a_model_is_fitted_later_on_plain_frames_and_refitted_afresh(book, history, model):
+    later = CollectionsModel(**OPTIONS)
+    assert "not fitted" in repr(later)
+    with pytest.raises(RuntimeError, match="Call fit first"):
+        later.predict()
+    early = history.until(dt.date(2022, 6, 1))
+    first = later.fit(early.debts, early.months, book.macro).summary()
+    later.fit(history.debts, history.months, book.macro)
+    assert later.summary().equals(model.summary()) and not first.equals(model.summary())
+    expected = model.forecast(history.open_debts(), 6).collections
+    np.testing.assert_array_equal(later.predict(horizon=6).collections, expected)
+    assert "credit_score" in repr(later)
+    assert later.plot(paying=True, spell="later").title == "The chance of stopping again"

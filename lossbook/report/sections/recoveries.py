@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from lossbook.charts.collections import FEWEST_AT_RISK, spell_chances, well_seen
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -22,7 +23,6 @@ TITLE = "Collections after default"
 ORDER = 55
 
 _COURSES = {"in_house": "In-house", "agency": "Agency", "sale": "Sale", "write_off": "Write-off"}
-_FEWEST_AT_RISK = 20
 
 
 def build(results: Results) -> Section:
@@ -168,24 +168,11 @@ def _patterns(results: Results) -> Iterator[Block]:
         wide=True,
         read="Each strip is a group of debts with the same run of spells, at their mean lengths.",
     )
-    curves = curves[(curves["duration"] <= 36) & (curves["at_risk"] >= _FEWEST_AT_RISK)]
-    for (paying, spell), rows in curves.groupby(["paying", "spell"]):
-        verb, state = ("stopping", "paid") if paying else ("starting", "without a payment")
-        yield charts.lines(
-            f"The chance of {verb} " + ("for the first time" if spell == "first" else "again"),
-            rows,
-            x="duration",
-            y={"fitted": "Fitted", "observed": "Observed"},
-            points=["observed"],
-            x_label=f"Months in a row {state}",
-            y_label=f"Chance of {verb} next month",
-            y_format="percent",
-            read=f"Dots are rates seen on {_FEWEST_AT_RISK} debts or more. The line is the model's "
-            "for the same debtors and months.",
-        )
+    for paying, spell in well_seen(curves).groupby(["paying", "spell"]).size().index:
+        yield spell_chances(curves, paying, spell)
     yield charts.lines(
         "The share of debtors paying",
-        results.frame("recovery_share_paying").query(f"debts >= {_FEWEST_AT_RISK}"),
+        results.frame("recovery_share_paying").query(f"debts >= {FEWEST_AT_RISK}"),
         x="month",
         y={"share_paying": "Actual", "fitted": "Fitted on the economy"},
         dashed=["fitted"],

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from lossbook.errors import Skipped
 from lossbook.recoveries._drivers import design, fit_terms, with_log_debt
 from lossbook.recoveries._history import DebtHistory, fresh, month_numbers
 from lossbook.recoveries._model import CollectionsModel
@@ -22,21 +23,45 @@ def _regression(
     return lambda other: y.mean() + (design(terms, other) - means) @ beta
 
 
-def predict_lgd(
-    model: CollectionsModel,
+def challenge(
     history: DebtHistory,
+    defaults: pd.DataFrame,
+    fit: Callable[[DebtHistory], CollectionsModel],
+    drivers: Sequence[str],
+    max_months: int,
+) -> pd.DataFrame:
+    """The LGD of each test sample of `lgd_defaults`, from a model that is `fit` without it."""
+    key = ["loan_id", "default_number"]
+    defaults = defaults[defaults["mature"]].merge(history.debts[[*key, "debt_id"]], how="left")
+    # A default still on the book has not yet shown whether it will leave a debt.
+    known = defaults["debt_id"].notna() | defaults["closed"] | defaults["cured"]
+    parts = []
+    for sample in ("holdout", "out_of_time"):
+        test, train = defaults[defaults[sample]], defaults[~defaults[sample] & known]
+        if test.empty:
+            continue
+        seen = history.of(history.debts["debt_id"].isin(train["debt_id"]).to_numpy())
+        predicted = _predict_lgd(fit(seen), train, test, drivers, max_months)
+        parts.append(test[key].assign(sample=sample, predicted_lgd=predicted))
+    if not parts:
+        raise Skipped("The LGD league has no test samples.")
+    return pd.concat(parts, ignore_index=True)
+
+
+def _predict_lgd(
+    model: CollectionsModel,
     train: pd.DataFrame,
     test: pd.DataFrame,
     drivers: Sequence[str],
-    debt_drivers: Sequence[str],
     max_months: int,
 ) -> np.ndarray:
     """LGD of the `test` defaults: the loss before collections, less what collections bring.
 
     Two regressions on the `train` defaults give the loss before collections (cures, the vehicle
-    and costs) and the share of exposure that reaches collections. The spell model, fitted to
-    `history`, values that share. `train` has `realised_lgd`, and `debt_id` where it left a debt.
+    and costs) and the share of exposure that reaches collections. The spell model values that
+    share. `train` has `realised_lgd`, and `debt_id` where it left a debt.
     """
+    history = model.history
     debts, age = history.debts, history["months_open"]
     delay = month_numbers(debts["start_month"]) - month_numbers(debts["default_month"])
     growth, since_default = 1 + debts["discount_rate"].to_numpy() / 12, delay[history.owner] + age
@@ -56,12 +81,12 @@ def predict_lgd(
     placed = history["agency"][first_rows].mean()
     horizon = max(max_months - round(delay.mean()), 1)
     value = sum(
-        weight * model.forecast(fresh(sample, agency), horizon, policy=None).value
+        weight * model.predict(fresh(sample, agency), horizon, policy=None).value
         for agency, weight in ((False, 1 - placed), (True, placed))
         if weight > 0
     )
     rate = value / sample["debt"].to_numpy() * growth[some] ** -delay[some]
-    recovery = _regression(with_log_debt(sample), ["log_debt", *debt_drivers], rate)
+    recovery = _regression(with_log_debt(sample), ["log_debt", *model.drivers], rate)
 
     # Recovery is per unit of debt, so it is read at the size that the average unit belongs to.
     weighted_share = np.average(share[left], weights=share[left])

@@ -1,35 +1,16 @@
 """The out-of-time test of the collections forecast."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
-from lossbook.errors import InputError
-from lossbook.recoveries._closed_form import ClosedForm, move_table
+from lossbook.core.model import Findings
 from lossbook.recoveries._decisions import stand_ins
 from lossbook.recoveries._estimates import nudged
 from lossbook.recoveries._history import DebtHistory, month_dates, month_numbers
 from lossbook.recoveries._model import CollectionsModel
 
 _SAMPLE, _STEP = 100, 0.1
-
-
-def closed_form(model: CollectionsModel, moves: pd.DataFrame) -> ClosedForm | None:
-    """None where the sum is infinite."""
-    try:
-        return ClosedForm.from_moves(
-            moves, model.curves["first paying"], model.curves["later paying"]
-        )
-    except InputError:
-        return None
-
-
-@dataclass(frozen=True, eq=False)
-class Backtest:
-    by_month: pd.DataFrame
-    debts: int
-    closed_form: float
+_TOLERANCE, _Z = 0.05, 1.96
 
 
 def _estimation_variance(
@@ -40,7 +21,7 @@ def _estimation_variance(
     chosen, weight = stand_ins(debts, size + 0.2 * size.mean() + 1e-9, _SAMPLE)
     sample, months = debts.iloc[chosen], expected.shape[1]
     totals = [
-        weight @ each.forecast(sample, months, macro=path, policy=None).collections.cumsum(axis=1)
+        weight @ each.predict(sample, months, macro=path, policy=None).collections.cumsum(axis=1)
         for each in (model, *nudged(model, _STEP))
     ]
     return (((np.array(totals[1:]) - totals[0]) / _STEP) ** 2).sum(axis=0)
@@ -48,21 +29,21 @@ def _estimation_variance(
 
 def out_of_time(
     history: DebtHistory,
-    known: DebtHistory,
     model: CollectionsModel,
     months: int,
     path: pd.DataFrame,
     outturn: pd.DataFrame,
-) -> Backtest:
-    """Compares what the debts still open in the `known` history went on to pay with the forecast
-    of `model`, which was fitted to it. A debt that leaves the tape counts until it does.
+) -> Findings:
+    """Compares the forecast of a `model` that was fitted to the start of `history` with what the
+    debts then open went on to pay. A debt that leaves the tape counts until it does.
 
     `path` is the economy as it was then foreseen, and `outturn` as it turned out.
     """
-    debts = known.open_debts()
+    debts = model.history.open_debts()
+    as_of = debts["month"].max()
     then = month_numbers(debts["month"]).max()
     expected, with_hindsight = (
-        model.forecast(debts, months, macro=macro, policy=None).collections
+        model.predict(debts, months, macro=macro, policy=None).collections
         for macro in (path, outturn)
     )
     place = pd.Index(debts["debt_id"]).get_indexer(history.months["debt_id"])
@@ -81,8 +62,15 @@ def out_of_time(
             "actual": actual.sum(axis=0).cumsum(),
             "sampling_error": np.sqrt(luck + _estimation_variance(model, debts, expected, path)),
             "forecast_given_economy": with_hindsight.sum(axis=0).cumsum(),
+            "closed_form": model.closed_form(debts).sum(),
         }
     )
-    moore = closed_form(model, move_table(known))
-    total = moore.value(debts, model.monthly_payment(debts)).sum() if moore else np.nan
-    return Backtest(by_month, len(debts), float(total))
+    found = Findings({"recovery_backtest": by_month})
+    forecast, paid, error = by_month.iloc[-1][["forecast", "actual", "sampling_error"]]
+    found.check(
+        "forecast_held_out_of_time",
+        abs(forecast - paid) <= max(_TOLERANCE * paid, _Z * error),
+        f"The {len(debts):,} debts open in {as_of:%Y-%m} paid {paid:,.0f} in {months} months, "
+        f"against a forecast of {forecast:,.0f} ± {_Z * error:,.0f}.",
+    )
+    return found
