@@ -1,17 +1,17 @@
-"""Bands, and the default, VT and settlement curves of each."""
+"""Bands and their curves, what an event costs apart from LGD, and the pool that takes them."""
 
 import pandas as pd
+import pyarrow as pa
 
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.curves import estimate_curves
-from lossbook.curves._bands import DEFAULT_BANDS, band_loans, origination_ltv
-from lossbook.curves._estimate import EVENTS
-from lossbook.curves._late_entry import EARLY_MONTHS, LEVEL, entry_effect
-from lossbook.errors import ConfigError
+from lossbook.core.months import months_between
+from lossbook.curves import CurveModel, exposure
+from lossbook.curves.inputs import EARLY_MONTHS, borrowed_curves, columns_needed, loan_bands
+from lossbook.curves.lgvt import lgvt_by_fuel
+from lossbook.errors import ConfigError, InputError
 
 # Loans outlive their terms, through arrears and extensions.
 _MONTHS_PAST_TERM = 12
-_FEW_DEFAULTS = 30
 
 
 @stage(
@@ -57,12 +57,10 @@ def calibration_window(step: Step) -> None:
 )
 def curves(step: Step) -> None:
     """Estimates each event's curve by band, borrowing from the parent where a band is thin."""
-    settings = step.config.curves
-    loans = step.frame("loans", ["loan_id", "origination_date", "term_months"])
-    bands = band_loans(_banding_columns(step, len(loans)), settings.edges)
-    columns = list(bands.columns.drop("curve"))
-    step.write("loan_bands", bands.assign(loan_id=loans["loan_id"])[["loan_id", "curve", *columns]])
-    step.write_sql("event_counts", skip_months=settings.skip_months_after_entry)
+    settings, skipped = step.config.curves, step.config.curves.skip_months_after_entry
+    needed = columns_needed(settings, list(step.columns("loans")))
+    step.keep(banded := loan_bands(step.frame("loans", needed), settings))
+    step.write_sql("event_counts", skip_months=skipped)
     counts = step.frame("event_counts")
     if not counts["age"].gt(0).any():
         reason = (
@@ -72,91 +70,122 @@ def curves(step: Step) -> None:
         step.note("warning", reason)
         step.skip(reason)
     # A band with no history gets a row of zeros, and so its parent's curve.
-    counts = bands.drop_duplicates("curve").merge(counts, how="left", on="curve")
-    estimated = estimate_curves(
-        counts.fillna(dict.fromkeys(("age", "at_risk", *EVENTS), 0)),
-        columns,
-        first_age=(pd.Period(step.month, "M") - loans["origination_date"].max().to_period("M")).n
-        + 1,
-        last_age=int(loans["term_months"].max()) + _MONTHS_PAST_TERM,
-        credibility_events=settings.credibility_events,
-        min_at_risk=settings.min_at_risk,
-        extrapolation=settings.extrapolation,
-        additive=settings.additive,
-        confidence=settings.confidence,
+    bands = banded.tables["loan_bands"].drop(columns="loan_id").drop_duplicates("curve")
+    counts = bands.merge(counts, how="left", on="curve").fillna(
+        dict.fromkeys(counts.select_dtypes("number"), 0)
     )
-    step.write("curves", estimated)
-    _check_curves(step, estimated)
-    _check_late_entry(step)
-    if (seen := counts["defaults"].sum()) < _FEW_DEFAULTS:
-        effect = "too few for curves to rely on" if seen else "so the forecast has no credit loss"
-        step.note("warning", f"The calibration window has {seen:.0f} defaults, {effect}.")
-    if settings.additive:
-        step.note(
-            "assumption",
-            "Curves are additive: monthly rates are added up and seasoned by subtraction, as in "
-            "Caenazzo et al. That ignores survival and overstates high rates.",
-        )
-
-
-def _banding_columns(step: Step, loans: int) -> pd.DataFrame:
-    settings, on_tape = step.config.curves, step.columns("loans")
-    wanted = DEFAULT_BANDS if settings.bands is None else settings.bands
-    if unused := sorted(set(settings.edges) - set(wanted)):
-        raise ConfigError(f"[curves] edges has {unused[0]}, which is not one of the bands.")
-    found = pd.DataFrame(index=range(loans))
-    for column in wanted:
-        if column in ("loan_id", "curve", "age", "at_risk", *EVENTS):
-            raise ConfigError(f"[curves] bands cannot use the name {column}. Map it to another.")
-        if column in on_tape:
-            values = step.frame("loans", [column])[column]
-        elif column == "ltv":
-            terms = step.frame("loans", ["amount_financed", "deposit", "asset_value"])
-            values = origination_ltv(terms)
-            if values.notna().any() and terms["deposit"].isna().all():
-                step.note(
-                    "fallback",
-                    "The tape has no deposits, so curves are banded on financed ÷ asset value.",
-                )
-        else:
-            raise ConfigError(
-                f"[curves] bands has {column}, which is not ltv or a column of loans: "
-                f"{', '.join(on_tape)}."
-            )
-        if values.notna().any():
-            found[column] = values
-        elif settings.bands is not None:
-            raise ConfigError(f"[curves] bands has {column}, which is empty on this tape.")
-    if absent := [column for column in wanted if column not in found]:
-        step.note("assumption", f"The tape has no {' or '.join(absent)} to band the curves on.")
-    return found
-
-
-def _check_curves(step: Step, curves: pd.DataFrame) -> None:
-    values = curves[[f"cum_{stem}" for stem in EVENTS.values()]]
-    rises = values.groupby(curves["curve"]).diff().fillna(0)
-    bad = curves["curve"][~((values >= 0) & (values <= 1) & (rises >= 0)).all(axis=1)].unique()
-    message = f"{len(bad)} of {curves['curve'].nunique()} curves fall or leave 0 to 1."
-    step.check("curves_rise_from_0_to_1", not len(bad), message, examples=list(bad[:5]))
-    year = curves[(curves["level"] == 0) & (curves["month"] == 12)].iloc[0]
+    latest = step.frame("loans", ["origination_date", "term_months"]).max()
+    model = CurveModel(settings).fit(
+        counts,
+        list(bands.columns[1:]),
+        first_age=months_between(latest["origination_date"], step.month) + 1,
+        last_age=int(latest["term_months"]) + _MONTHS_PAST_TERM,
+        entries=step.sql("entry_counts", skip_months=skipped, early_months=EARLY_MONTHS),
+    )
+    step.keep(model.findings)
+    year = model.tables["curves"].query("level == 0 and month == 12").iloc[0]
     step.metric("curves", "cum_pd_at_12_months", year["cum_pd"])
     step.metric("curves", "cum_vt_at_12_months", year["cum_vt"])
 
 
-def _check_late_entry(step: Step) -> None:
-    skipped = step.config.curves.skip_months_after_entry
-    effect = entry_effect(step.sql("entry_counts", skip_months=skipped, early_months=EARLY_MONTHS))
-    if effect is None:
+@stage(
+    group="curves",
+    reads=("loans", "loan_months", "events", "calibration_months"),
+    settings=("curves",),
+    tables={
+        "event_lags": "How many defaults and VTs had each lag.",
+        "prepayments": "Actual and scheduled balances of loans that stayed up to date, by month.",
+    },
+)
+def lags_and_prepayments(step: Step) -> None:
+    """Measures how balances move before an event."""
+    step.write_sql("event_lags")
+    step.write_sql("prepayments")
+
+
+@stage(
+    group="curves",
+    reads=("event_lags", "prepayments", "curves"),
+    settings=("curves", "assumptions"),
+    tables={"exposure_parameters": "CPR, and the lags and dirty share of defaults and of VTs."},
+)
+def exposure_parameters(step: Step) -> None:
+    """Calibrates CPR and lags, unless the config sets them."""
+    if reason := step.skipped("curves"):
+        step.skip(reason)
+    lags, prepayments = step.frame("event_lags"), step.frame("prepayments")
+    dirty_above = step.config.curves.dirty_above_months
+    step.keep(found := exposure.calibrate(lags, prepayments, step.config.assumptions, dirty_above))
+    step.metric("exposure_parameters", "cpr", found.tables["exposure_parameters"]["cpr"][0])
+
+
+@stage(
+    group="curves",
+    reads=("loans", "events", "cashflows", "calibration_months"),
+    settings=("curves", "assumptions"),
+    tables={
+        "vt_cases": "Each VT with its exposure and net proceeds.",
+        "lgvt": "Loss given VT by fuel type. The row with no fuel type is for all of them.",
+    },
+    summary=("lgvt",),
+)
+def lgvt(step: Step) -> None:
+    """Averages the loss on closed VTs, unless the config sets it."""
+    step.write_sql("vt_cases", as_of=step.month)
+    if (given := step.config.assumptions.lgvt) is not None:
+        step.note("assumption", f"The config sets LGVT to {given:g}, in place of the tape's.")
+        step.write("lgvt", pd.DataFrame({"fuel_type": [None], "lgvt": [given]}))
+        step.summary("lgvt", {"all": given}, "lgvt.lgvt")
         return
-    message = (
-        f"Loans that joined the tape seasoned had {effect.observed:,} defaults in their first "
-        f"{EARLY_MONTHS} counted months, against {effect.expected:,.1f} expected at those ages."
-    )
-    step.check("no_late_entry_effect", effect.p_value >= LEVEL, message, p_value=effect.p_value)
-    if effect.p_value < LEVEL:
-        step.note(
-            "warning",
-            f"{message} A pool that admits only loans that are up to date does this, and it makes "
-            f"the forecast too low. [curves] skip_months_after_entry = {skipped + EARLY_MONTHS} "
-            "leaves those months out.",
+    fuels = step.frame("loans", ["fuel_type"])["fuel_type"]
+    wait = step.config.curves.vt_closing_months
+    step.keep(found := lgvt_by_fuel(step.frame("vt_cases"), fuels.dropna().unique(), wait))
+    whole, by_fuel = found.tables["lgvt"].iloc[0], found.tables["lgvt"].iloc[1:]
+    figures = dict(zip(by_fuel["fuel_type"], by_fuel["lgvt"], strict=True))
+    step.summary("lgvt", figures | ({"all": whole["lgvt"]} if fuels.hasnans else {}), "lgvt.lgvt")
+    step.metric("lgvt", "lgvt", whole["lgvt"])
+
+
+@stage(
+    group="curves",
+    reads=("loans", "loan_months", "loan_bands", "curves", "lgvt", "book_months"),
+    tables={"pool": "The loans performing at the as-of month, with their curve and LGVT."},
+    checks={
+        "pool_matches_book": Check(
+            "pool", "The pool has every performing loan and its whole balance.", blocking=True
         )
+    },
+)
+def pool(step: Step) -> None:
+    """Picks the performing loans and gives each its curve and LGVT."""
+    curves = step.frame("curves", ["curve", "month", "vts", "thin", "no_history", "extrapolated"])
+    if step.has("lgvt"):
+        lgvt = step.frame("lgvt", ["fuel_type", "lgvt"])
+    elif curves["vts"].any():
+        raise ConfigError(
+            f"The forecast has VTs but the tape gives no LGVT. {step.skipped('lgvt')} "
+            "Or set lgvt under [assumptions]."
+        )
+    else:  # With no VT in the forecast, this multiplies nothing.
+        lgvt = pd.DataFrame({"fuel_type": [None], "lgvt": [0.0]})
+    by_fuel = pa.table(
+        {"fuel_type": pa.array(lgvt["fuel_type"], pa.string()), "lgvt": lgvt["lgvt"]}
+    )
+    step.write_sql("pool", as_of=step.month, lgvt_by_fuel=by_fuel, other_lgvt=lgvt["lgvt"].iloc[0])
+
+    loans = step.frame("pool", ["balance", "curve", "term_months", "age_months"])
+    if loans.empty:
+        raise InputError(
+            f"No loan is performing at {step.month:%Y-%m}, so there is nothing to forecast. "
+            "Choose another month with --as-of."
+        )
+    book = step.frame("book_months", ["performing_loans", "performing_balance"]).iloc[-1]
+    balance = loans["balance"].sum()
+    step.check(
+        "pool_matches_book",
+        len(loans) == book["performing_loans"] and abs(balance - book["performing_balance"]) < 0.01,
+        f"The pool has {len(loans):,} loans owing {balance:,.2f}. The book has "
+        f"{book['performing_loans']:,.0f} owing {book['performing_balance']:,.2f}.",
+    )
+    step.metric("pool", "balance", balance)
+    step.keep(borrowed_curves(loans, curves))

@@ -1,5 +1,7 @@
 """The charts of default and loss that both a model's `plot` and the report draw."""
 
+from typing import Any
+
 import pandas as pd
 
 from lossbook import charts
@@ -20,6 +22,34 @@ BASES = {
     "ttc_high": "Through the cycle, σ_E at its upper limit",
 }
 MEASURES = {"credit_loss": "Credit", "vt_loss": "VT", "total_loss": "Total"}
+EVENTS = {"pd": "Default", "vt": "VT", "settled": "Early settlement"}
+
+
+def curve_lines(title: str, curves: pd.DataFrame, stem: str, **options: Any) -> Chart:
+    """Rows of `curves` against age. `stem` is pd, vt or settled."""
+    return charts.lines(
+        EVENTS[stem] + title,
+        curves,
+        x="month",
+        x_label="Months since origination",
+        y_label=f"{EVENTS[stem]}, cumulative % of loans",
+        y_format="percent",
+        dashed_where="extrapolated",
+        **options,
+    )
+
+
+def book_curve(curves: pd.DataFrame, stem: str) -> Chart:
+    return curve_lines(
+        ": the whole book",
+        # Until the first event the upper bound says only how few loans were at risk.
+        curves[(curves["level"] == 0) & (curves[f"cum_{stem}"] > 0)],
+        stem,
+        y={f"cum_{stem}": EVENTS[stem]},
+        band=(f"cum_{stem}_low", f"cum_{stem}_high"),
+        band_label="Confidence band",
+        read="The steeper the line, the riskier that age. Dashes mark ages with no data.",
+    )
 
 
 def rates(table: pd.DataFrame, target: str, basis: str) -> Chart:

@@ -41,8 +41,8 @@ class EmvModel(Model):
     0   10800     0.12
     >>> loans = pd.DataFrame({"age_months": [0], "term_months": [36]})
     >>> model.predict(loans, horizon=3).round(3)
-           1      2      3
-    0  0.010  0.010  0.009
+          1      2      3
+    0  0.01  0.009  0.009
     """
 
     def __init__(self, settings: EmvSettings | None = None, **changes: Any) -> None:

@@ -14,7 +14,7 @@ from lossbook.emv._scenarios import Outlook
 
 def _count_band(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
     """The central 95% of a Poisson count whose own mean is gamma distributed."""
-    size = np.minimum(mean**2 / np.maximum(variance, 1e-300), 1e7)
+    size = np.minimum(mean**2 / np.maximum(variance, 1e-200), 1e7)
     low, high = (special.nbdtrik(level, size, size / (size + mean)) for level in (0.025, 0.975))
     return np.ceil(low - 1e-9).clip(0), np.ceil(high - 1e-9).clip(0)
 

@@ -30,6 +30,7 @@ class CapitalModel(Model):
     >>> model = CapitalModel(correlation=0.05).fit(loans)
     >>> model.predict(loans).round()
        expected_loss  capital
+    0         4500.0  16510.0
     """
 
     def __init__(self, settings: CapitalSettings | None = None, **changes: Any) -> None:

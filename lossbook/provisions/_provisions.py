@@ -40,6 +40,8 @@ class ProvisionModel(Model):
     >>> loans = loans.assign(balance=9000, apr=0.1, term_months=36, age_months=0, lgd=0.5, lgvt=0)
     >>> ProvisionModel().fit(loans, curves).summary()
        stage      reason  loans  balance     ecl  vt_loss
+    0      1  performing      1   9000.0  140.69      0.0
+    1      2    past_due      1   9000.0  248.24      0.0
     """
 
     def __init__(self, settings: ProvisionSettings | None = None, **changes: Any) -> None:

@@ -76,7 +76,7 @@ def test_recompute_needs_no_source_file(demo_out, demo_tape, cli, tmp_path):
 
 
 def test_recompute_finds_a_figure_that_the_inputs_do_not_give(book, cli, monkeypatch):
-    monkeypatch.setattr("lossbook.assets.exposure.annual_prepayment_rate", lambda rows: 0.5)
+    monkeypatch.setattr("lossbook.curves.exposure._cpr", lambda rows, found: 0.5)
     status, printed = cli("verify", "--recompute", "--out", book.out)
     assert status == 1
     assert "exposure_parameters" in printed and "summary.json differs at total" in printed

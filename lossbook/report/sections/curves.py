@@ -1,10 +1,10 @@
 """Default, VT and settlement curves, with the lags, CPR and LGVT."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 
+from lossbook.charts import losses
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -13,22 +13,19 @@ from lossbook.report.sections import (
     Results,
     Section,
     Table,
-    charts,
     part,
 )
 
 TITLE = "Default and VT curves"
 ORDER = 45
 
-_EVENTS = {"pd": "Default", "vt": "VT", "settled": "Early settlement"}
 _MOST_LINES = 6
-_AGE = {"x": "month", "x_label": "Months since origination"}
 
 
 def build(results: Results) -> Section:
     curves = results.frame("curves")
     book = curves[curves["level"] == 0]
-    events = {stem: name for stem, name in _EVENTS.items() if book[f"cum_{stem}"].any()}
+    events = [stem for stem in losses.EVENTS if book[f"cum_{stem}"].any()]
     return Section(
         TITLE,
         [
@@ -45,38 +42,22 @@ def build(results: Results) -> Section:
     )
 
 
-def _charts(curves: pd.DataFrame, events: dict[str, str], longest_term: int) -> Iterator[Block]:
+def _charts(curves: pd.DataFrame, events: list[str], longest_term: int) -> Iterator[Block]:
     curves = curves[curves["month"] <= longest_term]
     bands = curves[curves["level"] == 1]
     largest = bands.groupby("curve")["at_risk"].sum().nlargest(_MOST_LINES).index
     bands = bands[bands["curve"].isin(largest)]
-    for stem, name in events.items():
-        shared: dict[str, Any] = {
-            "y_label": f"{name}, cumulative % of loans",
-            "y_format": "percent",
-            **_AGE,
-        }
-        yield charts.lines(
-            f"{name}: the whole book",
-            # Until the first event the upper bound says only how few loans were at risk.
-            curves[(curves["level"] == 0) & (curves[f"cum_{stem}"] > 0)],
-            y={f"cum_{stem}": name},
-            band=(f"cum_{stem}_low", f"cum_{stem}_high"),
-            band_label="Confidence band",
-            dashed_where="extrapolated",
-            read="The steeper the line, the riskier that age. Dashes mark ages with no data.",
-            **shared,
-        )
+    for stem in events:
+        yield losses.book_curve(curves, stem)
         if not bands.empty:
-            yield charts.lines(
-                f"{name} by band",
+            yield losses.curve_lines(
+                " by band",
                 bands,
+                stem,
                 y=f"cum_{stem}",
                 by="curve",
-                dashed_where="extrapolated",
                 read=f"The first split of the book, up to its {_MOST_LINES} largest bands. "
                 "Dashes mark ages at which the band has no data.",
-                **shared,
             )
 
 
