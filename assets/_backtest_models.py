@@ -147,7 +147,7 @@ def subgroups(step: Step, earlier: Results, found: Findings) -> None:
     groups = with_whole_book(counts, ["month"]).groupby("subgroup", sort=False)
     for name, rows in groups:
         own = parameters.loc[name]
-        expected = _parameters.monthly(own["annual_default_rate"]) * rows["default_at_risk"]
+        expected = _seasoning.monthly(own["annual_default_rate"]) * rows["default_at_risk"]
         rho, phi, months = own["lifetime_correlation"], 1.0, 0
         if np.isnan(rho):
             rho, phi, months = own["monthly_correlation"], own["persistence"], int(own["months"])

@@ -1,28 +1,95 @@
-"""The securitised pool's loss under both models, its tranches, and its monthly vectors."""
+"""The securitised pool, its loss under both models, its tranches and its monthly vectors."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.assets.securitisation_pool import subgroup_inputs
-from lossbook.assets.simulation_inputs import (
-    ENGINE_READS,
-    ENGINE_SETTINGS,
-    engine_inputs,
-)
+from lossbook.assets.simulation_inputs import ENGINE_READS, ENGINE_SETTINGS, engine_inputs
+from lossbook.core.ids import is_in
 from lossbook.errors import ConfigError
 
 if TYPE_CHECKING:
-    from lossbook.securitisation._deal import Bridged
+    from lossbook.securitisation import SubgroupModel
     from lossbook.simulation import Pool
-    from lossbook.simulation._statistics import Distribution
-    from lossbook.simulation.inputs import EngineInputs
 
 _LONGEST_RECOVERY = 60
-_AGREEMENT = 0.25
-_FEW_SCENARIOS = 10
+_FLAT = ", with rates that do not vary with a loan's age"
+
+
+@stage(
+    group="securitisation",
+    reads=("pool", "loans", "loan_months", "loan_subgroups"),
+    settings=("securitisation",),
+    tables={"securitisation_loans": "The securitised loans, with their subgroups and terms."},
+)
+def securitised_pool(step: Step) -> None:
+    """Picks the performing loans that the ID list and the filter admit."""
+    settings = step.config.securitisation
+    pool = (
+        step.frame("pool") if step.has("pool") else step.sql("performing_loans", as_of=step.month)
+    )
+    if pool.empty:
+        step.skip("No loan is performing.")
+    performing = len(pool)
+    if settings.pool_ids:
+        pool = pool[_listed_loans(step, settings.pool_ids, pool["loan_id"])]
+    if settings.pool_filter is not None and len(pool):
+        pool = pool[_filtered(step, settings.pool_filter, pool)]
+    if pool.empty:
+        raise ConfigError(
+            f"[securitisation] pool_ids and pool_filter admit none of the {performing:,} loans "
+            f"performing at {step.month:%Y-%m}."
+        )
+    pool = pool.merge(step.frame("loan_subgroups"), how="left", on="loan_id")
+    terms = ["balance", "apr", "term_months", "age_months", "balloon"]
+    step.write("securitisation_loans", pool[["loan_id", "subgroup", *terms]])
+
+
+def _read(step: Step, path: Path, labels: list[str], numbers: Sequence[str] = ()) -> pd.DataFrame:
+    from lossbook.tape.side_files import labelled, read_file
+
+    notes: list[str] = []
+    frame = read_file(step.file(path), labelled(labels, numbers), notes)
+    for name in {"subgroup", "other"}.intersection(labels):
+        # Published files guard such text against spreadsheets.
+        frame[name] = frame[name].str.replace(r"^'([=+@-])", r"\1", regex=True)
+    for text in notes:
+        step.note("assumption", f"{path.name}: {text}")
+    frame.attrs["source"] = path.name
+    return frame
+
+
+def _listed_loans(step: Step, path: Path, performing: pd.Series) -> np.ndarray:
+    ids = _read(step, path, ["loan_id"])["loan_id"].drop_duplicates()
+    unknown = ~is_in(ids, step.frame("loans", ["loan_id"])["loan_id"])
+    for rows, why in (
+        (unknown, f"are not on the tape by {step.month:%Y-%m}"),
+        (~is_in(ids, performing) & ~unknown, "are closed or in default"),
+    ):
+        if rows.any():
+            step.note(
+                "warning",
+                f"{rows.sum():,} of the {len(ids):,} loans in {path.name} {why}, and are left out "
+                "of the securitised pool and its losses.",
+            )
+    return is_in(performing, ids)
+
+
+def _filtered(step: Step, text: str, pool: pd.DataFrame) -> np.ndarray:
+    from lossbook.securitisation.pool_filter import evaluate, with_loan_columns
+
+    step.db.register("_pool", pool)
+    answer = evaluate(text, with_loan_columns(step.db.table("_pool"), step.db.table("loans")))
+    if undecided := int(answer["chosen"].isna().sum()):
+        step.note(
+            "warning",
+            f"{undecided:,} loans lack a value that the pool's filter needs, and are left out.",
+        )
+    return is_in(pool["loan_id"], answer["loan_id"][answer["chosen"].fillna(False).astype(bool)])
 
 
 @stage(
@@ -66,54 +133,69 @@ _FEW_SCENARIOS = 10
 )
 def securitisation(step: Step) -> None:
     """Simulates the pool's lifetime loss with both models, and allocates it to the tranches."""
-    from threadpoolctl import threadpool_limits
-
-    from lossbook.securitisation import _deal, _lifetime
+    from lossbook.securitisation.deal import LoanLevel
+    from lossbook.securitisation.lifetime import remaining_life
 
     settings, loans = step.config.securitisation, step.frame("securitisation_loans")
-    life = _lifetime.remaining_life(loans)
     if not settings.parameters and (reason := step.skipped("subgroup_parameters")):
         step.skip(reason)
-    engine = None
-    if step.has("pool"):
-        engine = engine_inputs(step, loans["loan_id"], max(life, step.config.simulation.horizon))
+    horizon = max(remaining_life(loans), step.config.simulation.horizon)
+    engine = engine_inputs(step, loans["loan_id"], horizon) if step.has("pool") else None
     pool = engine.pool if engine else _pool_without_history(step, loans)
-    if not step.has(
-        "subgroup_parameters"
-    ):  # Its curves have seen no default, so would lose nothing.
-        engine = None
-
-    losses: dict[tuple[str, str], Distribution] = {}
-    bridge: list[Bridged] = []
-    # Threaded linear algebra rounds differently with the number of threads.
-    with threadpool_limits(1):
-        _subgroup_model(step, loans, pool, engine, losses, bridge)
-    if engine:
-        _loan_level(step, engine, losses, bridge)
+    model, loan_level = _model(step), None
+    # With no parameters the curves have seen no default, and so would lose nothing.
+    if engine and step.has("subgroup_parameters"):
+        recoveries = step.sql("recovery_timing", as_of=step.month, longest=_LONGEST_RECOVERY)
+        loan_level = LoanLevel(engine.simulate(), engine.dependence, step.month, recoveries)
     else:
         reason = (
             "The tape has no history of defaults, so the loan-level engine cannot value the pool."
         )
         step.omit("securitisation_vectors", reason)
         step.note("fallback", f"{reason} Tranche losses come from the subgroup model alone.")
+    found = model.deal(loans, settings, pool=pool, loan_level=loan_level)
+    laws = found.tables["securitisation_subgroups"]
+    if laws["vt_pd"].any() and not laws["vt_weight"].any() and step.config.assumptions.lgvt is None:
+        raise ConfigError(
+            "The subgroup parameters have VTs, but this tape gives no loss on one. Set lgvt under "
+            "[assumptions], or take annual_vt_rate out of the file."
+        )
+    step.keep(found)
+    _summarise(step, found.tables)
 
-    if not settings.tranches:
+
+def _model(step: Step) -> "SubgroupModel":
+    """With the parameters of the files that the config names, or else the book's own."""
+    from lossbook.securitisation import SubgroupModel
+    from lossbook.securitisation.deal import PARAMETER_NUMBERS
+
+    settings, pairs, seasoning = step.config.securitisation, None, None
+    if settings.correlations:
+        pairs = _read(step, settings.correlations, ["subgroup", "other"], ["correlation"])
+    if not settings.parameters:
+        parameters, seasoning = step.frame("subgroup_parameters"), step.frame("subgroup_seasoning")
+        parameters.attrs["source"] = "This book's history"
+        pairs = step.frame("subgroup_correlations") if pairs is None else pairs
+    elif step.config.transitions.clusters:
+        raise ConfigError(
+            "Clusters belong to the book they were found in, so they cannot take parameters from "
+            "a file. Remove [transitions] clusters, or [securitisation] parameters and peer."
+        )
+    else:
+        parameters = _read(step, settings.parameters, ["subgroup"], PARAMETER_NUMBERS)
+        if settings.seasoning:
+            seasoning = _read(step, settings.seasoning, ["event"], ["start", "relative_rate"])
         step.note(
             "assumption",
-            "The tranches are an example. List a deal's own under [[securitisation.tranches]].",
+            f"The subgroup model takes its parameters from {settings.parameters.name}, not from "
+            f"this book{'' if settings.seasoning else _FLAT}.",
         )
-    tables = _deal.tables(losses, settings.tranches or _deal.EXAMPLE_TRANCHES, settings)
-    tables["bridge"] = _deal.bridge(bridge, settings.tail_level)
-    tables["pool"] = _deal.profile(loans).assign(months=life)
-    for name, table in tables.items():
-        step.write(f"securitisation_{name}", table)
-    _judge(step, tables)
-    _summarise(step, tables)
+    return SubgroupModel.from_parameters(parameters, pairs, seasoning, step.config.transitions)
 
 
 def _pool_without_history(step: Step, loans: pd.DataFrame) -> "Pool":
     """The loans with the severities and lags of [assumptions], since none can be measured."""
-    from lossbook.securitisation._lifetime import riskless_pool
+    from lossbook.securitisation.lifetime import riskless_pool
     from lossbook.simulation import Exposure
 
     given = step.config.assumptions
@@ -133,166 +215,15 @@ def _pool_without_history(step: Step, loans: pd.DataFrame) -> "Pool":
     return riskless_pool(loans.assign(lgd=max(given.lgd, 0), lgvt=given.lgvt or 0.0), terms)
 
 
-def _subgroup_model(
-    step: Step,
-    loans: pd.DataFrame,
-    pool: "Pool",
-    engine: "EngineInputs | None",
-    losses: dict[tuple[str, str], "Distribution"],
-    bridge: list["Bridged"],
-) -> None:
-    from lossbook.securitisation import _deal, _lifetime, _tranches
-
-    settings, groups = step.config.securitisation, loans.groupby("subgroup")
-    sizes = groups["balance"].agg(loans="size", balance="sum")
-    rates, seasoning, between = subgroup_inputs(step, sizes["balance"])
-    if (
-        rates["annual_vt_rate"].any()
-        and step.config.assumptions.lgvt is None
-        and not pool._lgvt.any()
-    ):
-        raise ConfigError(
-            "The subgroup parameters have VTs, but this tape gives no loss on one. Set lgvt under "
-            "[assumptions], or take annual_vt_rate out of the file."
-        )
-    laws = pd.DataFrame(
-        [_lifetime.laws(pool, groups.indices[n], rates.loc[n], seasoning) for n in sizes.index],
-        sizes.index,
-    ).join(sizes)
-
-    def share(amounts: np.ndarray) -> "Distribution":
-        return _tranches.equally_likely(amounts.sum(axis=1) / sizes["balance"].sum())
-
-    def bridged(name: str, laws: pd.DataFrame, law: str, between: np.ndarray | float) -> np.ndarray:
-        amounts = _deal.simulate(laws, law, between, settings)
-        means = (_deal.mean_of(laws, law, "pd"), _deal.mean_of(laws, law, "correlation"))
-        bridge.append((name, *means, share(amounts)))
-        return amounts
-
-    if laws[["stock_pd", "stock_correlation"]].notna().all(axis=None):
-        bridged("stock_share", laws, "stock", between)
-    credit = bridged("subgroup", laws, "default", between)
-    total = credit + _deal.simulate(laws, "vt", 1.0, settings)
-    losses["subgroup", "credit"], losses["subgroup", "total"] = share(credit), share(total)
-    if engine and engine.dependence.loan_matrix is None and engine.dependence.correlation < 1:
-        alike = laws.assign(default_correlation=engine.dependence.correlation)
-        bridged("subgroup_at_engine_correlation", alike, "default", 1.0)
-
-    table = (
-        rates[["parameters_of", "notches", "annual_default_rate"]]
-        .rename_axis("subgroup")
-        .join(laws)
-    )
-    table["balance_share"] = table["balance"] / table["balance"].sum()
-    table["credit_loss"] = laws["default_pd"] * laws["default_weight"]
-    table["vt_loss"] = laws["vt_pd"] * laws["vt_weight"]
-    for name, values in (("credit", credit), ("total", total)):
-        parts = _tranches.tail_contributions(values, settings.tail_level)
-        table[f"{name}_tail_share"] = parts / parts.sum() if parts.sum() else np.nan
-    step.write("securitisation_subgroups", table.reset_index())
-    exact, drawn = (table["credit_loss"] + table["vt_loss"]).sum(), total.sum(axis=1)
-    step.check(
-        "subgroup_mean_is_exact",
-        abs(drawn.mean() - exact) <= 5 * drawn.std() / np.sqrt(len(drawn)) + 1e-9 * abs(exact),
-        f"The simulated mean loss is {drawn.mean():,.0f} and the exact one {exact:,.0f}.",
-    )
-
-
-def _loan_level(
-    step: Step,
-    engine: "EngineInputs",
-    losses: dict[tuple[str, str], "Distribution"],
-    bridge: list["Bridged"],
-) -> None:
-    from lossbook.securitisation._vectors import vectors
-    from lossbook.simulation._statistics import Distribution
-
-    result, pool = engine.simulate(), engine.pool
-    expected, balance = result.expected, pool.balance.sum()
-    for name in ("credit", "total"):
-        # Weighted, since the engine adds scenarios in the tail, where senior tranches lose.
-        law = result._distribution(f"{name}_loss", None)
-        losses["loan_level", name] = Distribution(law.values / balance, law.weight)
-    credit = losses["loan_level", "credit"]
-    correlation = engine.dependence.correlation if engine.dependence.loan_matrix is None else np.nan
-    bridge.append(("loan_level", expected.by_loan["defaults"].mean(), correlation, credit))
-
-    table = vectors(expected.by_month, balance, _timings(step, expected.by_month))
-    months = pd.date_range(step.month, periods=len(table) + 1, freq="MS")[1:]
-    step.write("securitisation_vectors", table.assign(month=months)[["month", *table.columns]])
-    gone = table[["scheduled_principal", "prepayments", "defaults", "vts"]].to_numpy().sum()
-    step.check(
-        "pool_runs_off",
-        abs(gone - balance) <= 1e-6 * balance,
-        f"Of {balance:,.0f}, {gone:,.0f} is repaid, defaults or is terminated within "
-        f"{pool.horizon} months. Any rest needs a longer [simulation] horizon.",
-    )
-
-
-def _timings(step: Step, expected: pd.DataFrame) -> dict[str, np.ndarray]:
-    from lossbook.securitisation._vectors import timing
-
-    if (lag := step.config.securitisation.recovery_lag) is not None:
-        return dict.fromkeys(("default", "vt"), np.eye(lag + 1)[lag])
-    history = step.sql("recovery_timing", as_of=step.month, longest=_LONGEST_RECOVERY)
-    timings = {}
-    for event, name in (("default", "default"), ("vt", "VT")):
-        found = timing(history[history["event"] == event])
-        timings[event] = np.ones(1) if found is None else found
-        if found is None and expected[f"{event}_exposure"].any():
-            step.note(
-                "fallback",
-                f"The tape has no cash after a {name}, so the securitisation vectors put "
-                "recoveries "
-                f"in the month of the {name}. [securitisation] recovery_lag delays them.",
-            )
-    return timings
-
-
-def _judge(step: Step, tables: dict[str, pd.DataFrame]) -> None:
-    settings, bridge = step.config.securitisation, tables["bridge"].set_index("model")
-    thin = tables["enhancement"].query(f"scenarios_beyond < {_FEW_SCENARIOS}")
-    if len(thin):
-        step.note(
-            "warning",
-            f"The enhancement for a {100 * thin['target_probability'].max():g}% chance of loss "
-            f"rests on fewer than {_FEW_SCENARIOS} scenarios, and is left blank if on none. Raise "
-            "scenarios under [simulation] or [securitisation].",
-        )
-    if not {"subgroup", "loan_level"} <= set(bridge.index):
-        return
-    own, engine = bridge.loc["subgroup"], bridge.loc["loan_level"]
-    if own["correlation"] < engine["correlation"] / 2:
-        step.note(
-            "warning",
-            f"The subgroup model's lifetime correlation, {own['correlation']:.1%}, is under half "
-            f"the engine's, {engine['correlation']:.1%}. A history shows only the cycles it has "
-            "been through: do not size enhancement on the subgroup model alone.",
-        )
-    adjusted = settings.parameters or settings.notches or settings.subgroup_notches
-    if not adjusted and step.config.transitions.estimator == "mean":
-        step.check(
-            "models_agree_on_expected_loss",
-            abs(own["expected_loss"] - engine["expected_loss"])
-            <= _AGREEMENT * engine["expected_loss"],
-            f"Expected credit loss is {own['expected_loss']:.2%} of the pool by subgroup and "
-            f"{engine['expected_loss']:.2%} loan by loan. They part when the pool's loans are not "
-            "typical of their subgroups, or history cannot tell seasoning from the cycle.",
-        )
-
-
 def _summarise(step: Step, tables: dict[str, pd.DataFrame]) -> None:
-    pool = tables["pool"].iloc[0]
-    figures = {name: pool[name] for name in ("balance", "herfindahl")} | {
-        "loans": int(pool["loans"])
-    }
-    for name, value in figures.items():
-        step.summary(f"securitisation.{name}", value, f"securitisation_pool.{name}")
+    pool = tables["securitisation_pool"].iloc[0]
+    for name, kind in (("balance", float), ("herfindahl", float), ("loans", int)):
+        step.summary(f"securitisation.{name}", kind(pool[name]), f"securitisation_pool.{name}")
     level = step.config.securitisation.tail_level
     step.summary("securitisation.tail_level", level, "securitisation_losses.tail_level")
     measures = ["expected_loss", "probability_of_loss", "tail_loss"]
     transferred = ["expected_loss_transferred", "unexpected_loss_transferred"]
-    for _, row in tables["losses"].iterrows():
+    for _, row in tables["securitisation_losses"].iterrows():
         key = f"securitisation.{row['model']}.{row['loss']}"
         for name in ("expected_loss", "tail_loss", *transferred):
             step.summary(f"{key}.{name}", row[name], f"securitisation_losses.{name}")
@@ -300,7 +231,7 @@ def _summarise(step: Step, tables: dict[str, pd.DataFrame]) -> None:
             ("tranches", ["tranche", *measures]),
             ("enhancement", ["target_probability", "enhancement"]),
         ):
-            table = tables[name]
+            table = tables[f"securitisation_{name}"]
             own = table[(table["model"] == row["model"]) & (table["loss"] == row["loss"])]
             step.summary(f"{key}.{name}", own[columns].to_dict("records"), f"securitisation_{name}")
         step.metric("securitisation_losses", f"{row['model']}_{row['loss']}_tail", row["tail_loss"])

@@ -1,11 +1,15 @@
 """Parameters that the user brings, from a peer's run or by hand, and their notching."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.model import Findings
 from lossbook.errors import ConfigError, InputError
 from lossbook.securitisation._copula import loadings
+from lossbook.securitisation._correlation import extended
 from lossbook.securitisation._seasoning import EVENTS
 from lossbook.securitisation._settings import SecuritisationSettings
 from lossbook.simulation._frames import Table
@@ -25,6 +29,18 @@ _OPTIONAL = {
 }
 NUMBERS = ("annual_default_rate", *_OPTIONAL)
 NO_SEASONING = pd.DataFrame({"event": [], "start": [], "relative_rate": []})
+
+
+def listed(names: pd.Series | pd.Index | list[str]) -> str:
+    """The first few names, for a sentence."""
+    names = list(names)
+    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    return ", ".join(names[:5]) + more
+
+
+def table(frame: pd.DataFrame, name: str) -> Table:
+    """Errors call a frame by its `attrs["source"]`, if it has one."""
+    return Table(frame, frame.attrs.get("source", name))
 
 
 def parameters(table: Table) -> pd.DataFrame:
@@ -51,7 +67,7 @@ def parameters(table: Table) -> pd.DataFrame:
 def seasoning(table: Table) -> pd.DataFrame:
     """A file of relative rates by stage of life, checked."""
     table.require("event", "start", "relative_rate")
-    table.lookup("event", pd.Index(EVENTS), f"is not an event: use {', '.join(EVENTS)}")
+    table.lookup("event", pd.Index(list(EVENTS)), f"is not an event: use {', '.join(EVENTS)}")
     frame = table.frame[["event"]].assign(
         start=table.months("start", 0), relative_rate=table.numbers("relative_rate", 0)
     )
@@ -121,3 +137,40 @@ def notched(rows: pd.DataFrame, settings: SecuritisationSettings) -> pd.DataFram
         for name in ("monthly_correlation", "lifetime_correlation", "stock_correlation")
     }
     return rows.assign(notches=notches, **rates, **correlations)
+
+
+def for_pool(
+    tables: Mapping[str, pd.DataFrame],
+    source: str,
+    balances: pd.Series,
+    settings: SecuritisationSettings,
+    found: Findings,
+) -> tuple[pd.DataFrame, NDArray]:
+    """Notched parameters, and the correlation matrix, of the subgroups that index `balances`."""
+    names = list(balances.index)
+    rows = notched(rows_for(names, tables["subgroup_parameters"], source), settings)
+    if len(borrowed := rows.index[rows["parameters_of"] != rows.index]):
+        found.note(
+            "fallback",
+            f"{source} has no parameters for these subgroups, which take its whole book's: "
+            f"{listed(borrowed)}.",
+        )
+    if rows["notches"].any() or settings.correlation_notches:
+        low, high = rows["notches"].min(), rows["notches"].max()
+        found.note(
+            "assumption",
+            f"The subgroup model's default rates are notched by {low:+g}"
+            f"{f' to {high:+g}' if high > low else ''} and its correlations by "
+            f"{settings.correlation_notches:+g}, at {settings.notch_size:.0%} a notch. The "
+            "loan-level engine is not notched.",
+        )
+    between, named = np.eye(0), np.zeros(len(names), bool)
+    if (pairs := tables.get("subgroup_correlations")) is not None:
+        between, named = matrix(table(pairs, "The table of correlations"), names)
+    if len(names) > 1 and not named.all():
+        found.note(
+            "fallback",
+            "No correlation with other subgroups is given for these, so they move with the rest of "
+            f"the pool: {listed(balances.index[~named])}.",
+        )
+    return rows, extended(between, named, balances.to_numpy()[named])

@@ -7,8 +7,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lossbook.core.correlation import repaired
+from lossbook.core.model import Findings
 from lossbook.securitisation import _correlation as correlation
-from lossbook.transitions._matrix import WHOLE_BOOK
+from lossbook.securitisation import _seasoning
+from lossbook.securitisation._given import listed
+from lossbook.securitisation._seasoning import annual
+from lossbook.transitions._matrix import WHOLE_BOOK, with_whole_book
 from lossbook.transitions._settings import TransitionSettings
 from lossbook.transitions._vintage import ESTIMATORS, estimate_pd, month_numbers
 
@@ -17,14 +21,33 @@ Series = tuple[NDArray, NDArray, NDArray]
 CREDIBLE_DEFAULTS = 10
 # Below this share of systematic variance a correlation with another subgroup is mostly noise.
 _MIN_RELIABILITY = 0.25
+_FEW_DEFAULTS = 100
 
 
-def annual(monthly: NDArray | float) -> NDArray:
-    return 1 - (1 - np.minimum(monthly, 1)) ** 12
-
-
-def monthly(yearly: NDArray | pd.Series) -> NDArray:
-    return 1 - (1 - np.asarray(yearly, float)) ** (1 / 12)
+def findings(
+    counts: pd.DataFrame, stock: pd.DataFrame | None, settings: TransitionSettings
+) -> Findings:
+    """The `subgroup_` tables, and a note on each estimate that had too little history."""
+    seasoning = _seasoning.fit(counts)
+    history = with_whole_book(_seasoning.standardised(counts, seasoning), ["month"])
+    parameters = with_stock(estimate(history, settings), stock, settings)
+    pairs, repair = between_subgroups(history, parameters, settings)
+    plural = {"default": "defaults", "vt": "vts", "settled": "settlements"}
+    found = Findings(
+        {
+            "subgroup_history": history.rename(columns=plural),
+            "subgroup_seasoning": seasoning,
+            "subgroup_parameters": parameters,
+            "subgroup_correlations": pairs,
+        }
+    )
+    found.check(
+        "correlations_are_consistent",
+        repair <= 0.2,
+        f"Making the correlations between subgroups a valid matrix moved one by {repair:.2f}.",
+    )
+    _note_fallbacks(found, settings)
+    return found
 
 
 def _series(rows: pd.DataFrame, events: str, loans: str) -> Series:
@@ -157,3 +180,42 @@ def between_subgroups(
         }
     )
     return table, float(np.abs(valid - raw).max(initial=0))
+
+
+def _note_fallbacks(found: Findings, settings: TransitionSettings) -> None:
+    parameters, pairs = found.tables["subgroup_parameters"], found.tables["subgroup_correlations"]
+    book = parameters.iloc[0]
+    needs = f"{settings.correlation_months} months and {settings.correlation_events} defaults"
+    if book["defaults"] < _FEW_DEFAULTS:
+        found.note(
+            "warning",
+            f"The subgroup rates rest on {book['defaults']} defaults, so they are uncertain by "
+            f"about {2 / np.sqrt(book['defaults']):.0%} of their size. Tranche losses leave that "
+            "out.",
+        )
+    if book["correlation_source"] == "fallback":
+        found.note(
+            "fallback",
+            f"A correlation needs {needs}, and the book has {book['months']} and "
+            f"{book['defaults']:,}. The subgroup model takes a lifetime asset correlation of "
+            f"{settings.fallback_correlation:.1%} ([transitions] fallback_correlation), with all "
+            "subgroups on one factor.",
+        )
+    else:
+        if len(short := parameters.query("correlation_source == 'book'")["subgroup"]):
+            found.note(
+                "fallback",
+                f"Subgroups without {needs} take the whole book's correlation: {listed(short)}.",
+            )
+        if unknown := int((pairs["source"] == "fallback").sum()) // 2:
+            found.note(
+                "fallback",
+                f"For {unknown:,} of {(pairs['source'] != 'same').sum() // 2:,} pairs of "
+                "subgroups, history is too short or noisy to show a correlation. They move with "
+                "the rest of the book, with no credit for diversification.",
+            )
+    if len(thin := parameters[parameters["own_weight"] < 1]["subgroup"].drop(0, errors="ignore")):
+        found.note(
+            "fallback",
+            f"Subgroups with few defaults borrow from the whole book's rate: {listed(thin)}.",
+        )

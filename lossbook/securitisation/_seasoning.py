@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-EVENTS = ("default", "vt", "settled")
+from lossbook.simulation._frames import Table
+from lossbook.transitions._matrix import WHOLE_BOOK
+
+# Each event, and the parameter that holds its rate.
+EVENTS = {
+    "default": "annual_default_rate",
+    "vt": "annual_vt_rate",
+    "settled": "annual_settlement_rate",
+}
 # Arrears take months to build, so default goes by age. VT and settlement go by how much of the
 # term has run, in tenths.
 _STARTS = {
@@ -13,6 +21,31 @@ _STARTS = {
     "settled": np.arange(11),
 }
 _PRIOR_EVENTS = 2.0
+
+
+def annual(monthly: NDArray | float) -> NDArray:
+    return 1 - (1 - np.minimum(monthly, 1)) ** 12
+
+
+def monthly(yearly: NDArray | pd.Series) -> NDArray:
+    return 1 - (1 - np.asarray(yearly, float)) ** (1 / 12)
+
+
+def checked(counts: pd.DataFrame) -> pd.DataFrame:
+    """The counts that `fit` takes, with any optional column that they lack."""
+    table = Table(counts, "The table of counts")
+    table.require("month", "age", "at_risk", "default")
+    optional = {"subgroup": WHOLE_BOOK, "tenth": 0, "vt": 0, "settled": 0}
+    counts = counts.assign(
+        **{name: value for name, value in optional.items() if name not in counts}
+    )
+    events = sum(table.numbers(event, 0, blank=0.0) for event in EVENTS)
+    table.refuse(table.numbers("at_risk", 0) < events, "at_risk", "is fewer than the row's events")
+    table.months("age", 0)
+    for column in counts.columns.intersection(["subgroup", "month", "tenth", *EVENTS]):
+        table.refuse(counts[column].isna().to_numpy(), column, "is not allowed: fill it in")
+    counts = counts.assign(month=pd.to_datetime(counts["month"])).astype({"subgroup": "str"})
+    return counts[["subgroup", "month", "age", "tenth", "at_risk", *EVENTS]]
 
 
 def _stage(starts: NDArray, clock: NDArray) -> NDArray:
@@ -67,3 +100,28 @@ def standardised(counts: pd.DataFrame, seasoning: pd.DataFrame) -> pd.DataFrame:
         .groupby(["subgroup", "month"], as_index=False)
         .sum()
     )
+
+
+def chances(
+    rates: pd.Series, seasoning: pd.DataFrame, age: NDArray, left: NDArray, horizon: int
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Each loan's cohort, and by cohort and month ahead the chances, hazards and survival.
+
+    A cohort is the loans of one age with the same months `left`. Chances and hazards have a
+    first axis for default and VT.
+    """
+    keys, cohort = np.unique(age * 10_000 + left, return_inverse=True)
+    age, left = np.divmod(keys, 10_000)
+    ahead = np.arange(1, horizon + 1)
+    ages = age[:, None] + ahead
+    tenth = np.minimum(10 * ages // (age + left)[:, None], 10)
+    hazards = np.array(
+        [
+            monthly(rates[column]) * relative_rate(seasoning, event, ages, tenth)
+            for event, column in EVENTS.items()
+        ]
+    ) * (ahead <= left[:, None])
+    hazards /= np.maximum(hazards.sum(axis=0), 1)
+    stays = np.maximum(1 - hazards.sum(axis=0), 0)
+    reaches = np.cumprod(np.column_stack([np.ones(len(age)), stays[:, :-1]]), axis=1)
+    return cohort, hazards[:2] * reaches, hazards[:2], stays

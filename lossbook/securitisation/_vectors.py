@@ -4,11 +4,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.model import Findings
 
-def timing(history: pd.DataFrame) -> NDArray | None:
-    """The share of all recovery that comes in each month from the event's own, if any came."""
-    shares = np.bincount(history["lag"], (history["recovered"] / history["exposure"]).clip(lower=0))
-    return shares / shares.sum() if shares.any() else None
+
+def timings(
+    expected: pd.DataFrame, history: pd.DataFrame, lag: int | None, found: Findings
+) -> dict[str, NDArray]:
+    """For defaults and VTs, the share of all recovery that comes in each month from the event."""
+    if lag is not None:
+        return dict.fromkeys(("default", "vt"), np.eye(lag + 1)[lag])
+    timings = {}
+    for event, name in (("default", "default"), ("vt", "VT")):
+        own = history[history["event"] == event]
+        shares = np.bincount(own["lag"], (own["recovered"] / own["exposure"]).clip(lower=0))
+        timings[event] = shares / shares.sum() if shares.any() else np.ones(1)
+        if not shares.any() and expected[f"{event}_exposure"].any():
+            found.note(
+                "fallback",
+                f"The tape has no cash after a {name}, so the securitisation vectors put "
+                f"recoveries in the month of the {name}. [securitisation] recovery_lag delays "
+                "them.",
+            )
+    return timings
 
 
 def vectors(expected: pd.DataFrame, balance: float, timings: dict[str, NDArray]) -> pd.DataFrame:

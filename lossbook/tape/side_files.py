@@ -20,6 +20,12 @@ def _numbers(*names: str) -> list[Field]:
     return [Field(name, "number", required=True) for name in names]
 
 
+def labelled(labels: Sequence[str], numbers: Sequence[str]) -> list[Field]:
+    """The fields of a file that needs these labels, and may have these numbers."""
+    required = [Field(name, "id", required=True) for name in labels]
+    return [*required, *(Field(name, "number") for name in numbers)]
+
+
 POOL = (
     *(_LOAN, _BALANCE, Field("apr", "rate", required=True, minimum=0), _CURVE),
     *_numbers("term_months", "age_months", "lgd", "lgvt"),

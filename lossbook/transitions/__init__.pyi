@@ -1,3 +1,4 @@
 from ._matrix import instance_of_default, matrix_power
+from ._model import TransitionModel
 
-__all__ = ["instance_of_default", "matrix_power"]
+__all__ = ["TransitionModel", "instance_of_default", "matrix_power"]

@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lossbook.transitions._matrix import ordered, square
+from lossbook.core.model import Findings
+from lossbook.errors import Skipped
+from lossbook.securitisation.lifetime import scheduled_balances
+from lossbook.transitions._matrix import WHOLE_BOOK, ordered, square, with_whole_book
 
 # How long arrears are followed after the last scheduled instalment.
 _WORKOUT_MONTHS = 240
@@ -54,3 +57,40 @@ def carry(cells: pd.DataFrame, schedule: NDArray) -> pd.DataFrame:
     return pd.DataFrame(
         {"state": states, "written_off": lost, "unresolved": unresolved + balance.sum(axis=1)}
     )
+
+
+def findings(
+    cells: pd.DataFrame, today: pd.DataFrame, pool: pd.DataFrame, severity: float
+) -> Findings:
+    """Today's balances, carried through each subgroup's matrix to their end."""
+    if not cells["closing_balance"][cells["to_state"] == "written_off"].any():
+        raise Skipped("TM-LGD needs loans with the status written_off in the calibration window.")
+    today = with_whole_book(today, ["state"])
+    schedules = {name: scheduled_balances(own) for name, own in pool.groupby("subgroup")}
+    schedules[WHOLE_BOOK] = pd.DataFrame(map(pd.Series, schedules.values())).sum().to_numpy()
+    parts = []
+    for subgroup, own in cells.groupby("subgroup"):
+        if subgroup in schedules:
+            shares = carry(own, schedules[subgroup])
+            held = today[today["subgroup"] == subgroup].drop(columns="subgroup")
+            states = pd.DataFrame({"state": ordered([*shares["state"], *held["state"]])})
+            part = states.merge(held, how="left").merge(shares, how="left")
+            parts.append(part.assign(subgroup=subgroup))
+    table = pd.concat(parts).fillna({"loans": 0, "balance": 0, "unresolved": 1})
+    table = table[["subgroup", "state", "loans", "balance", "written_off", "unresolved"]]
+    table = table.astype({"loans": "int64"}).assign(
+        write_off_loss=severity,
+        loss_rate=table["written_off"] * severity,
+        expected_write_offs=table["written_off"] * table["balance"],
+        expected_loss=table["written_off"] * table["balance"] * severity,
+    )
+    found = Findings({"transition_losses": table.reset_index(drop=True)})
+    book = table[table["subgroup"] == WHOLE_BOOK]
+    left = float(np.average(book["unresolved"], weights=book["balance"]))
+    found.check(
+        "balances_resolve",
+        left <= 0.01,
+        f"{left:.2%} of today's balance never leaves arrears, or reaches a state that no loan has "
+        "been seen to leave. TM-LGD counts no loss on it.",
+    )
+    return found

@@ -12,6 +12,7 @@ WHOLE_BOOK = "all"
 PAID_EXITS = ("settled", "matured")
 EXITS = (*PAID_EXITS, "vt", "written_off")
 UNKNOWN = "unknown"
+_NAMED = ("part_prepaid", "default", *EXITS)
 _Z = 1.959963984540054
 _SUMS = ["moves", "opening_balance", "closing_balance", "balance_squares"]
 
@@ -20,6 +21,11 @@ def bucket_of(state: object) -> int | None:
     """The instalments overdue that a state such as `3` or `8+` stands for."""
     digits = str(state).removesuffix("+")
     return int(digits) if digits.isdecimal() else None
+
+
+def buckets(states: pd.Series) -> pd.Series:
+    """`bucket_of` for each state, with NaN for None."""
+    return states.map({state: bucket_of(state) for state in states.unique()}).astype(float)
 
 
 def ordered(states: Iterable[str]) -> list[str]:
@@ -41,10 +47,45 @@ def wilson(share: NDArray, trials: NDArray) -> tuple[NDArray, NDArray]:
 
 def with_whole_book(counts: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """Counts by subgroup, after their sums over the subgroups as the subgroup `all`."""
-    if set(counts["subgroup"]) <= {WHOLE_BOOK}:
+    if counts.empty or (counts["subgroup"] == WHOLE_BOOK).any():
         return counts
     whole = counts.drop(columns="subgroup").groupby(keys, as_index=False).sum()
     return pd.concat([whole.assign(subgroup=WHOLE_BOOK), counts], ignore_index=True)[counts.columns]
+
+
+def require(frame: pd.DataFrame, name: str, *columns: str) -> None:
+    if missing := [column for column in columns if column not in frame]:
+        raise InputError(f"{name} lack the column {', '.join(missing)}.")
+
+
+def subgroup_rows(loans: pd.DataFrame) -> dict:
+    """The positions of each subgroup's loans. With no such column they are all one."""
+    if "subgroup" not in loans:
+        return {WHOLE_BOOK: np.arange(len(loans))}
+    return loans.groupby(loans["subgroup"].astype("string").fillna(WHOLE_BOOK)).indices
+
+
+def counted(moves: pd.DataFrame) -> pd.DataFrame:
+    """Moves, checked and summed by subgroup and month, with the whole book's."""
+    keys = ["month", "from_state", "to_state"]
+    require(moves, "The moves", *keys)
+    optional = {"subgroup": WHOLE_BOOK, "moves": 1, "opening_balance": 0.0, "closing_balance": 0.0}
+    moves = moves.assign(**{name: value for name, value in optional.items() if name not in moves})
+    if "balance_squares" not in moves:  # A row's loans are taken to be of one size.
+        moves["balance_squares"] = moves["opening_balance"] ** 2 / moves["moves"].clip(lower=1)
+    moves = moves[["subgroup", *keys, *_SUMS]]
+    if moves.isna().any(axis=None) or (moves[_SUMS] < 0).any(axis=None):
+        raise InputError("The moves have an empty or negative value. Fill it in, or drop its row.")
+    moves = moves.astype(dict.fromkeys(("subgroup", "from_state", "to_state"), "str"))
+    for state in {*moves["from_state"].unique(), *moves["to_state"].unique()} - set(_NAMED):
+        if bucket_of(state) is None:
+            raise InputError(
+                f"'{state}' is not a state. Use the instalments overdue, or {', '.join(_NAMED)}."
+            )
+    moves = moves[moves["moves"] > 0].assign(month=lambda rows: pd.to_datetime(rows["month"]))
+    return with_whole_book(
+        moves.groupby(["subgroup", *keys], as_index=False, sort=False).sum(), keys
+    )
 
 
 def matrices(counts: pd.DataFrame) -> pd.DataFrame:
@@ -118,23 +159,38 @@ def matrix_power(matrix: pd.DataFrame, months: int) -> pd.DataFrame:
     return power if power[UNKNOWN].any() else power.drop(columns=UNKNOWN)
 
 
+def default_chances(matrix: pd.DataFrame, bucket: int, months: int) -> pd.Series:
+    """By arrears bucket, the chance of reaching `bucket` or of a write-off within `months`."""
+    lost = [state for state in matrix.columns if _is_past(state, bucket) or state == "written_off"]
+    # As write-offs they are absorbed, so a loan counts even if it cures afterwards.
+    step = matrix.drop(columns=lost).assign(written_off=matrix[lost].sum(axis=1))
+    step = step.loc[[state for state in step.index if not _is_past(state, bucket)]]
+    power = matrix_power(step, months)
+    chances = power["written_off"].mask(power.get(UNKNOWN, 0 * power["written_off"]) > 0)
+    return pd.Series({**chances.rename(bucket_of), bucket: 1.0})
+
+
+def _is_past(state: str, bucket: int) -> bool:
+    return state == "default" or (bucket_of(state) or 0) >= bucket
+
+
 def payment_chances(matrix: pd.DataFrame, top: int | None = None) -> pd.Series:
     """The chance of any payment in a month, by arrears bucket from 1.
 
     A loan that pays nothing rolls to a worse bucket, stays in the `top` one, or ends unpaid.
     """
     matrix = _validated(matrix)
-    buckets = {state: bucket_of(state) for state in [*matrix.index, *matrix.columns]}
+    overdue = {state: bucket_of(state) for state in [*matrix.index, *matrix.columns]}
     if top is None:
-        top = max(bucket or 0 for bucket in buckets.values())
+        top = max(bucket or 0 for bucket in overdue.values())
     chances = {}
     for state in matrix.index:
-        if bucket := buckets[state]:
+        if bucket := overdue[state]:
             unpaid = [
                 to
                 for to in matrix.columns
                 if to in ("default", "vt", "written_off")
-                or (buckets[to] or 0) >= min(bucket + 1, top)
+                or (overdue[to] or 0) >= min(bucket + 1, top)
             ]
             chances[bucket] = max(0.0, 1 - matrix.loc[state, unpaid].sum())
     return pd.Series(chances, dtype=float).sort_index()
@@ -191,9 +247,8 @@ def powers(cells: pd.DataFrame, horizons: Iterable[int]) -> pd.DataFrame:
 
 def roll_rates(counts: pd.DataFrame) -> pd.DataFrame:
     """Month by month, the share of each bucket that got worse and the share that got better."""
-    bucket = {state: bucket_of(state) for state in {*counts["from_state"], *counts["to_state"]}}
-    start = counts["from_state"].map(bucket).astype(float)
-    end = counts["to_state"].map(bucket | {"part_prepaid": 0}).astype(float)
+    start = buckets(counts["from_state"])
+    end = buckets(counts["to_state"].replace("part_prepaid", "0"))
     worse = (end > start) | counts["to_state"].isin(["default", "written_off"])
     better = (end < start) | (counts["to_state"].isin(PAID_EXITS) & (start > 0))
     sums = (
@@ -217,7 +272,7 @@ def roll_rates(counts: pd.DataFrame) -> pd.DataFrame:
 def entries(counts: pd.DataFrame, bucket: int) -> int:
     """The moves that take a loan to this bucket or past it."""
     states = {*counts["from_state"], *counts["to_state"]}
-    past = [state for state in states if state == "default" or (bucket_of(state) or 0) >= bucket]
+    past = [state for state in states if _is_past(state, bucket)]
     return int(
         counts["moves"][counts["to_state"].isin(past) & ~counts["from_state"].isin(past)].sum()
     )

@@ -1,11 +1,12 @@
 """Settings of the subgroups and the transition matrices."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from lossbook.core.settings import Section
+from lossbook.errors import ConfigError
 
 
 class TransitionSettings(Section):
@@ -44,6 +45,13 @@ class TransitionSettings(Section):
     """The defaults (or VTs) needed to estimate a correlation."""
     fallback_correlation: float = Field(0.05, ge=0, lt=1)
     """The lifetime asset correlation where even the whole book's history is too short."""
+
+    @classmethod
+    def of_model(cls, settings: Self | None, changes: dict[str, Any]) -> Self:
+        """A model's settings. It is given loans that are in subgroups already."""
+        if idle := changes.keys() & {"subgroups", "edges", "clusters"}:
+            raise ConfigError(f"{min(idle)} is for a run. Give the model a subgroup column.")
+        return cls(**dict(settings or ()) | changes)
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

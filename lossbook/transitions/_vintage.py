@@ -1,7 +1,14 @@
 """Vintage curves, the minimum vintage, and the three estimators of PD."""
 
+import datetime as dt
+
 import numpy as np
 import pandas as pd
+
+from lossbook.core.model import Findings
+from lossbook.core.months import months_between
+from lossbook.transitions._matrix import WHOLE_BOOK, entries, with_whole_book
+from lossbook.transitions._settings import TransitionSettings
 
 ESTIMATORS = ("mean", "weighted", "max_quarter")
 # A peak needs this many loans behind it, and this share of the most that any age has.
@@ -84,3 +91,58 @@ def stock_shares(stock: pd.DataFrame, age: int) -> pd.DataFrame:
     old = stock[(stock["age"] >= age) & (stock["live"] > 0)]
     sums = old.groupby(["subgroup", "month"], as_index=False)[["live", "delinquent"]].sum()
     return sums.assign(share=sums["delinquent"] / sums["live"])
+
+
+def findings(
+    stock: pd.DataFrame,
+    counts: pd.DataFrame,
+    buckets: pd.DataFrame,
+    window: pd.Series,
+    as_of: dt.date,
+    settings: TransitionSettings,
+) -> Findings:
+    """The curves, Q, and each subgroup's minimum vintage and PDs. The book's row comes first."""
+    stock = with_whole_book(stock, ["month", "age"])
+    book = stock["subgroup"] == WHOLE_BOOK
+    stock = stock.assign(delinquent=stock["delinquent"].mask(book, stock["book_delinquent"]))
+    curves = vintage_curves(stock, months_between(dt.date(1970, 1, 1), as_of))
+    stock, counts = stock[stock["month"].isin(window)], counts[counts["month"].isin(window)]
+
+    rows, shares, book_age = [], [], 0
+    for subgroup, bucket in zip(buckets["subgroup"], buckets["bucket"], strict=True):
+        curve = curves[(curves["subgroup"] == subgroup) & (curves["vintage"] == "all")]
+        peak, fell = minimum_vintage(curve)
+        age = next(a for a in (settings.minimum_vintage, peak, book_age) if a is not None)
+        book_age = age if subgroup == WHOLE_BOOK else book_age
+        own = stock[stock["subgroup"] == subgroup]
+        share = stock_shares(own, age)
+        pds = estimate_pd(
+            month_numbers(share["month"]),
+            share["delinquent"].to_numpy(),
+            share["live"].to_numpy(),
+            settings.half_life_months,
+        )
+        entered = entries(counts[counts["subgroup"] == subgroup], bucket)
+        shares.append(share)
+        rows.append(
+            {"peak_age": peak, "past_peak": fell, "minimum_vintage": age}
+            | {f"pd_{name}": value for name, value in pds.items()}
+            | {"months_in_stock": own["delinquent"].sum() / entered if entered else np.nan}
+        )
+    table = buckets.join(pd.DataFrame(rows).astype({"peak_age": "Int64"}))
+    found = Findings(
+        {
+            "transition_vintages": curves,
+            "transition_stock": pd.concat(shares, ignore_index=True),
+            "transition_defaults": table,
+        }
+    )
+    if pd.isna(table["default_bucket"][0]):
+        found.note(
+            "fallback",
+            f"No arrears bucket with {settings.minimum_moves} moves or more has a chance of "
+            f"payment below {settings.payment_threshold:.0%}, so there is no instance of default. "
+            f"Vintage curves and Q count loans from {table['bucket'][0]} instalments overdue, as "
+            "the run does.",
+        )
+    return found

@@ -5,8 +5,8 @@ from threadpoolctl import threadpool_limits
 
 from lossbook.securitisation import _correlation as correlation
 from lossbook.securitisation import _seasoning as seasoning
-from lossbook.securitisation._lifetime import laws, riskless_pool
 from lossbook.securitisation._vasicek import conditional_pd, default_covariance
+from lossbook.securitisation.lifetime import laws, riskless_pool
 from lossbook.simulation import Exposure
 
 

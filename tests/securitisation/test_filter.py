@@ -2,7 +2,7 @@ import duckdb
 import pytest
 
 from lossbook.errors import ConfigError
-from lossbook.securitisation._filter import evaluate
+from lossbook.securitisation.pool_filter import evaluate
 
 LOANS = """
     FROM (VALUES ('a', 'diesel', 700, DATE '2023-05-01'), ('b', 'petrol', 550, DATE '2024-02-01'),

@@ -6,9 +6,9 @@ from statsmodels.stats.proportion import proportion_confint
 from lossbook.errors import InputError
 from lossbook.transitions import _matrix as matrix
 from lossbook.transitions import instance_of_default, matrix_power
-from lossbook.transitions._clusters import cluster
 from lossbook.transitions._loss import carry
 from lossbook.transitions._vintage import estimate_pd, minimum_vintage, vintage_curves
+from lossbook.transitions.subgroups import cluster
 
 STATES = ["settled", "part_prepaid", *range(9)]
 # Saxena and Mohan (2018), Exhibit 2, in per cent.

@@ -17,25 +17,12 @@ from lossbook.report.sections import (
     part,
     show,
 )
+from lossbook.transitions.charts import matrix_chart, named
 
 TITLE = "Arrears transitions"
 ORDER = 60
 
-_STATES = {
-    "part_prepaid": "Prepaid",
-    "default": "Default",
-    "settled": "Settled",
-    "matured": "Matured",
-    "vt": "VT",
-    "written_off": "Write-off",
-    "unknown": "Unknown",
-}
 _MOST_LINES = 8
-
-
-def _named(frame: pd.DataFrame) -> pd.DataFrame:
-    states = [name for name in frame if name.endswith("state")]
-    return frame.assign(**{name: frame[name].replace(_STATES) for name in states})
 
 
 def _book(frame: pd.DataFrame) -> pd.DataFrame:
@@ -102,32 +89,9 @@ def _finding(results: Results, book: pd.Series) -> str:
 
 
 def _matrices(results: Results) -> Iterator[Block]:
-    cells = _named(results.frame("transition_matrices"))
+    cells = named(results.frame("transition_matrices"))
     pooled = cells[cells["period"] == "all"]
-
-    def heat_map(title: str, frame: pd.DataFrame, value: str, unit: str, read: str) -> Block:
-        return charts.heat_map(
-            title,
-            frame,
-            x="to_state",
-            y="from_state",
-            value=value,
-            x_label="Instalments overdue at the end, or the exit",
-            y_label="Instalments overdue at the start",
-            value_label=unit,
-            read=read,
-            wide=True,
-        )
-
-    yield heat_map(
-        "Monthly transition matrix, by count",
-        _book(pooled),
-        "probability",
-        "Share of loans",
-        "Each row sums to 100%: it shows where that bucket's loans stood a month later. A loan "
-        "that keeps its bucket paid one instalment, except in the top bucket. Prepaid means in "
-        "part.",
-    )
+    yield matrix_chart(pooled)
     yield charts.bars(
         "Chance of any payment next month",
         _book(results.frame("transition_payments")),
@@ -155,25 +119,22 @@ def _matrices(results: Results) -> Iterator[Block]:
         read="A rising line is an early warning: more of that bucket's loans are falling further "
         "behind. Months with under 20 loans in the bucket are left out.",
     )
-    powers = _named(results.frame("transition_powers"))
+    powers = results.frame("transition_powers")
     longest = powers["months"].max()
     moves = {"subgroup": "Subgroup", "from_state": "From", "to_state": "To"}
     yield Fold(
         "By balance, over several months, and by subgroup and period",
         [
-            heat_map(
+            matrix_chart(
+                pooled,
                 "Monthly transition matrix, by balance",
-                _book(pooled),
-                "balance_probability",
-                "Share of balance",
                 "Where it differs from the matrix by count, large and small loans behave "
                 "differently.",
+                by_balance=True,
             ),
-            heat_map(
+            matrix_chart(
+                powers[powers["months"] == longest],
                 f"Matrix over {longest} months",
-                _book(powers[powers["months"] == longest]),
-                "probability",
-                "Share of loans",
                 "The monthly matrix applied repeatedly, as if a loan's next move depended only on "
                 "its bucket.",
             ),
@@ -265,7 +226,7 @@ def _vintages(results: Results, defaults: pd.DataFrame) -> Iterator[Block]:
 
 
 def _losses(results: Results) -> Iterator[Block]:
-    losses = _named(results.frame("transition_losses"))
+    losses = named(results.frame("transition_losses"))
     book = _book(losses)
     severity, balance = book["write_off_loss"].iloc[0], book["balance"].sum()
     text = (

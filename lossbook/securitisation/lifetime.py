@@ -5,52 +5,28 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lossbook.securitisation import _correlation as correlation
-from lossbook.securitisation._parameters import monthly
-from lossbook.securitisation._seasoning import relative_rate
+from lossbook.securitisation._seasoning import EVENTS, chances, monthly
 from lossbook.simulation import Exposure, Pool, build_pool, expect
 from lossbook.simulation._expectation import event_exposures
 
 _CHUNK = 8192
-_RATES = {
-    "default": "annual_default_rate",
-    "vt": "annual_vt_rate",
-    "settled": "annual_settlement_rate",
-}
-
-
-def _chances(
-    rates: pd.Series, seasoning: pd.DataFrame, age: NDArray, left: NDArray, horizon: int
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Arrays (event, loan, month) of the chance of default and VT, their hazards, and survival."""
-    ahead = np.arange(1, horizon + 1)
-    ages = age[:, None] + ahead
-    tenth = np.minimum(10 * ages // (age + left)[:, None], 10)
-    hazards = np.array(
-        [
-            monthly(rates[column]) * relative_rate(seasoning, event, ages, tenth)
-            for event, column in _RATES.items()
-        ]
-    ) * (ahead <= left[:, None])
-    hazards /= np.maximum(hazards.sum(axis=0), 1)
-    stays = np.maximum(1 - hazards.sum(axis=0), 0)
-    reaches = np.cumprod(np.column_stack([np.ones(len(age)), stays[:, :-1]]), axis=1)
-    return hazards[:2] * reaches, hazards[:2], stays
 
 
 def laws(pool: Pool, rows: NDArray, rates: pd.Series, seasoning: pd.DataFrame) -> dict[str, float]:
     """The lifetime laws of these loans' credit and VT loss, and the article's stock law.
 
     Each has a `pd`, a `correlation`, a `weight` (the loss if every loan had the event) and
-    `loans`, the number of equal loans that would have the same chance variation.
+    `loans`, the number of equal loans that would have the same chance variation. This is the
+    subgroup model's only use of the engine's pool: for terms, exposures and severities.
     """
     horizon = pool.horizon
     events, variance = np.zeros(2), np.zeros(2)
     by_month, effect = np.zeros((2, horizon)), np.zeros((2, horizon))
     for first in range(0, len(rows), _CHUNK):
         part = pool.select(rows[first : first + _CHUNK])
-        # Loans of one age and term share their chances.
-        keys, cohort = np.unique(part._age * 10_000 + part._instalments, return_inverse=True)
-        chance, hazard, stays = _chances(rates, seasoning, keys // 10_000, keys % 10_000, horizon)
+        cohort, chance, hazard, stays = chances(
+            rates, seasoning, part._age, part._instalments, horizon
+        )
         depletion = np.divide(hazard, stays, out=np.zeros_like(hazard), where=stays > 0)
         exposures = event_exposures(part)
         for event, severity in enumerate((part._lgd, part._lgvt[:, None])):
@@ -70,7 +46,7 @@ def laws(pool: Pool, rows: NDArray, rates: pd.Series, seasoning: pd.DataFrame) -
         rho = rates["lifetime_correlation"] if name == "default" else np.nan
         if np.isnan(rho):
             rho = correlation.over_lifetime(
-                float(monthly(rates[_RATES[name]])),
+                float(monthly(rates[EVENTS[name]])),
                 rates[f"{prefix}monthly_correlation"],
                 rates[f"{prefix}persistence"],
                 chance_of,

@@ -8,6 +8,7 @@ import sqlglot
 from sqlglot import exp
 from sqlglot.errors import SqlglotError
 
+from lossbook._duck import identifier
 from lossbook.errors import ConfigError
 
 _EXAMPLE = "such as \"arrears = 0 AND fuel_type <> 'diesel'\""
@@ -57,6 +58,14 @@ def parse(text: str, columns: Collection[str]) -> str:
                 f"The columns are {', '.join(sorted(columns))}.",
             )
     return tree.sql("duckdb", comments=False)
+
+
+def with_loan_columns(
+    pool: duckdb.DuckDBPyRelation, loans: duckdb.DuckDBPyRelation
+) -> duckdb.DuckDBPyRelation:
+    """The pool, with the columns of `loans` that it lacks."""
+    others = [identifier(name) for name in loans.columns if name not in pool.columns]
+    return pool.join(loans.project(", ".join(["loan_id", *others])), "loan_id")
 
 
 def evaluate(text: str, loans: duckdb.DuckDBPyRelation) -> pd.DataFrame:
