@@ -14,6 +14,7 @@ from pydantic_core import to_jsonable_python
 from lossbook.assets import pipeline
 from lossbook.assets.fields import OTHERS, dictionary
 from lossbook.config import Config, _sections_in
+from lossbook.pipelines._api_pages import api_pages
 from lossbook.tape._dictionary import data_dictionary
 
 _CONFIGURATION = """\
@@ -101,6 +102,7 @@ def pages() -> dict[str, str]:
         "configuration.md": _configuration(),
         "data-dictionary.md": data_dictionary(),
         "tables.md": _tables(),
+        **api_pages(),
     }
 
 

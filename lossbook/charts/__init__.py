@@ -1,5 +1,6 @@
-"""Declarative charts. Each takes a title, its data, labels that give the units, and `read`.
+"""The charts of the report, and of each model's `plot`.
 
+Inside lossbook, a chart is made from a title, its data, labels that give the units, and `read`.
 `y` names one column, or maps several columns to their labels. `by` splits a long frame into a
 series for each value of a column, in order of appearance. Dates on the x axis are recognised.
 Missing values leave gaps. Charts stand two abreast unless they are `wide`.

@@ -1,5 +1,6 @@
 """The manual's commands and examples, run as a user would, on a wheel installed elsewhere."""
 
+import doctest
 import os
 import re
 import shutil
@@ -11,14 +12,17 @@ import venv
 import zipfile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from uv import find_uv_bin
 
 from lossbook.config import parse_config
+from lossbook.pipelines._api_pages import api_pages, public_modules
 from lossbook.pipelines._reference import pages
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FOLDERS = ("lossbook", "assets", "expectations", "pipelines", "sql")
 # Later pages use what earlier ones leave behind.
 FIRST = ("operations.md", "audit.md")
@@ -92,3 +96,14 @@ def test_a_pages_settings_are_valid_and_its_links_lead_somewhere(page):
 def test_the_reference_pages_are_those_that_the_code_gives():
     for name, content in pages().items():
         assert (ROOT / "docs" / name).read_text("utf-8") == content, "Run `make docs`."
+    assert {f"api/{page.name}" for page in ROOT.glob("docs/api/*")} <= set(pages())
+
+
+@pytest.mark.parametrize("module", public_modules(), ids=lambda module: module.__name__)
+def test_the_examples_in_the_python_reference_print_what_they_show(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    names = {"np": np, "pd": pd} | {name: getattr(module, name) for name in module.__all__}
+    for entry in api_pages()[f"api/{module.__name__}.md"].replace("```", "").split("\n## "):
+        examples = doctest.DocTestParser().get_doctest(entry, names, entry.split()[0], None, 0)
+        assert runner.run(examples).failed == 0

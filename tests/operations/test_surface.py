@@ -1,37 +1,32 @@
 """Nothing that was released may disappear. released.txt only grows: see docs/architecture.md."""
 
-import importlib
 import inspect
 import os
-import pkgutil
 import re
 from pathlib import Path
 
 import typer.main
 
-import lossbook
 from lossbook.assets import pipeline
 from lossbook.audit._trace import leaves
+from lossbook.pipelines._api_pages import parameters, public_members, public_modules
 from lossbook.pipelines._reference import config_sections
 from lossbook.pipelines.cli import _application
 
 RELEASED = Path(__file__).with_name("released.txt")
-PRIVATE = ("assets", "sql", "expectations")
 
 
 def python_names():
-    names = [m.name for m in pkgutil.iter_modules(lossbook.__path__) if m.name not in PRIVATE]
-    for name in [*names, "pipelines.cli", "pipelines.definitions"]:
-        module = None if name.startswith("_") else importlib.import_module(f"lossbook.{name}")
-        for member in getattr(module, "__all__", ()):
-            value = getattr(module, member)
-            is_ours = inspect.isfunction(value) or "__init__" in vars(
-                value if inspect.isclass(value) else Path
-            )
-            yield (
-                f"python {module.__name__}.{member}",
-                [p for p in inspect.signature(value).parameters if p[0] != "_"] if is_ours else (),
-            )
+    """Each public name with its arguments, and each public method and property of a class."""
+    for module in public_modules():
+        for name in module.__all__:
+            value = getattr(module, name)
+            members = public_members(value) if inspect.isclass(value) else {}
+            for key, each in {
+                name: value,
+                **{f"{name}.{k}": m for k, m in members.items()},
+            }.items():
+                yield f"python {module.__name__}.{key}", [p.name for p in parameters(each)]
 
 
 def surface(results):
