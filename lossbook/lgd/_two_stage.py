@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from lossbook.core.regression import FitFailure, Floats
 from lossbook.errors import InputError
@@ -27,6 +27,8 @@ Transform = Callable[[Floats], Floats]
 
 
 def _box_cox_power(y: Floats) -> float:
+    from scipy import optimize  # Slow to import, and only a fit needs it.
+
     log_sum = np.log(y).sum()
 
     def deviance(power: float) -> float:

@@ -10,7 +10,6 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
 from scipy.special import ndtr
 
 _BANDS = 4
@@ -43,6 +42,8 @@ class LogNormal:
 
 def fit_log_normal(owner: np.ndarray, x: np.ndarray, payment: np.ndarray) -> LogNormal:
     """Maximum likelihood, profiled over the ratio of the two variances."""
+    from scipy.optimize import minimize_scalar  # Slow to import, and only a fit needs it.
+
     _, group, count = np.unique(owner, return_inverse=True, return_counts=True)
     data = np.column_stack([np.ones(len(owner)), x, np.log(payment)])
     means = np.column_stack([np.bincount(group, column) for column in data.T]) / count[:, None]
