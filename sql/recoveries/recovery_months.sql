@@ -56,8 +56,10 @@ on_book AS (
                 panel.opening_arrears - panel.arrears
                 + greatest(least(panel.gap + 1, loans.term_months - panel.age + panel.gap + 1), 0)
             ) * coalesce(
-                loans.instalment,
-                level_instalment(loans.amount_financed, loans.apr / 12, loans.term_months, 0)
+                nullif(loans.instalment, 0),
+                level_instalment(
+                    loans.amount_financed, loans.apr / 12, loans.term_months, coalesce(loans.balloon, 0)
+                )
             )
         END::DECIMAL(18, 2) AS paid
     FROM defaulted AS panel

@@ -125,3 +125,24 @@ def test_an_earlier_month_sees_nothing_later(secured):
 def test_settings_that_the_tape_cannot_meet_are_refused(secured, settings, message):
     with pytest.raises(ConfigError, match=message):
         compute(secured, "recovery_values", {"recoveries": settings})
+
+
+def test_an_instalment_inferred_from_arrears_allows_for_the_balloon(tmp_path):
+    terms = pd.DataFrame(
+        [
+            ("interest free", 0, 600, None, 40),
+            ("stated as 0", 0, 600, 0, 40),
+            ("stated", 0, 600, 45, 45),
+            ("no balloon", 0.12, None, None, 105.58),
+            # Interest of 1% on the balloon, and the annuity of 10.558% on the other 400.
+            ("with interest", 0.12, 600, None, 48.23),
+        ],
+        columns=["loan_id", "apr", "balloon", "instalment", "expected"],
+    )
+    one_payment = {"balance": 900, "instalments_overdue": [0, 1, 2, 2, 3, 4]}
+    path = tape(tmp_path, dict.fromkeys(terms["loan_id"], one_payment)) / "loans.csv"
+    loans = pd.read_csv(path).drop(columns="apr").merge(terms.drop(columns="expected"))
+    loans.to_csv(path, index=False)
+    results = compute(tmp_path, "recovery_spells", {"events": {"default_instalments": 1}})
+    paid = results.frame("recovery_spells").groupby("loan_id")["paid"].sum()
+    assert paid.to_dict() == terms.set_index("loan_id")["expected"].to_dict()
