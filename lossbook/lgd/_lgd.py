@@ -29,7 +29,6 @@ class LossGivenDefault(Model):
 
     `drivers` names the columns that may explain loss. `settings` are those of `[lgd]`.
 
-    >>> import numpy as np, pandas as pd
     >>> rng = np.random.default_rng(0)
     >>> ltv, cured = rng.uniform(0.5, 1.5, 1000), rng.random(1000) < 0.3
     >>> defaults = pd.DataFrame({

@@ -208,7 +208,12 @@ class MeanLgd(LgdModel):
 
 
 def load_model(text: str) -> LgdModel:
-    """The model that `to_json` wrote, or that a run stored in `lgd_models`."""
+    """The model that `to_json` wrote, or that a run stored in `lgd_models`.
+
+    >>> text = MeanLgd().fit(pd.DataFrame({"lgd": [0.25, 0.75]})).to_json()
+    >>> load_model(text).predict(pd.DataFrame(index=["a loan"]))
+    array([0.5])
+    """
     # A kind of model is known once its module is imported.
     from lossbook.lgd import _cure_loss, _two_stage  # noqa: F401
 

@@ -44,6 +44,10 @@ def weight_of_evidence(frame: pd.DataFrame, target: str, drivers: Sequence[str])
 
     The event is a target above its mean, which for a binary target is a 1. Numbers are cut into
     deciles, and missing values have a bin of their own. Moore's figures are these times 100.
+
+    >>> frame = pd.DataFrame({"van": [False] * 4 + [True] * 4, "lost": [0, 0, 0, 1, 0, 1, 1, 1]})
+    >>> weight_of_evidence(frame, "lost", ["van"])["woe"].round(2).tolist()
+    [-1.1, 1.1]
     """
     y = finite(frame, target)
     return univariate(frame, y, (y > y.mean()).astype(float), drivers)

@@ -189,6 +189,10 @@ def league_table(
 
     `loan` names the column by which the holdout is drawn; without it each row is a loan. With
     `month`, the date of default, the latest 30% are a second, out-of-time sample.
+
+    >>> frame = pd.DataFrame({"van": [False, True] * 200, "lgd": [0.2, 0.6] * 200})
+    >>> league_table(frame, ["van"]).query("champion")["r_squared"].round(2).tolist()
+    [1.0]
     """
     settings = LgdSettings()
     loans = column(frame, loan) if loan else pd.Series(range(len(frame)))

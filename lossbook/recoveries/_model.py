@@ -58,7 +58,6 @@ class CollectionsModel(Model):
 
     Here 400 debtors each owe 5,000, and pay about 50 in half of the months, at random:
 
-    >>> import numpy as np, pandas as pd
     >>> rng = np.random.default_rng(0)
     >>> paid = (rng.random((400, 24)) < 0.5) * rng.uniform(40, 60, (400, 24))
     >>> paid[:, 0] = 0
