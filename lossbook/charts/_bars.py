@@ -13,7 +13,6 @@ from lossbook.charts._canvas import (
     WIDE,
     Axis,
     Canvas,
-    blend,
     category_axis,
     colour,
     floats,
@@ -195,31 +194,20 @@ def strips(
     x_label: str,
     read: str,
     by: str | None = None,
-    points: Mapping[str, str] | None = None,
-    markers: Mapping[str, float] | None = None,
-    x_format: str = "number",
     wide: bool = False,
 ) -> Chart:
-    """Spans along a line for each `row`: spells coloured `by` a state, or ranges with `points`."""
-    points, markers = points or {}, markers or {}
-    extent = [floats(frame[column]) for column in (start, end, *points)]
+    """Spans along a line for each `row`, such as spells coloured `by` a state."""
+    extent = [floats(frame[start]), floats(frame[end])]
     if not any(np.isfinite(each).any() for each in extent):
         return empty(title, read, wide)
     codes, categories = pd.factorize(frame[row], use_na_sentinel=False)
-    values = value_axis(x_label, x_format, [*extent, floats(list(markers.values()))])
+    values = value_axis(x_label, "number", extent)
     names = category_axis("", [show(each) for each in categories])
-    canvas = _sideways(values, names, wide, 24 if len(categories) < 16 else 16, len(markers))
+    canvas = _sideways(values, names, wide, 24 if len(categories) < 16 else 16)
     legend = []
     for index, (label, _, rows) in enumerate(split(frame.assign(_place=codes), start, by)):
-        fill = blend(colour(index), "#ffffff", 0.7) if points else colour(index)
         for i, a, b in zip(rows["_place"], floats(rows[start]), floats(rows[end]), strict=True):
             if np.isfinite(a + b):
-                canvas.box(values(a), names(i - 0.3), values(b), names(i + 0.3), fill)
-        legend.append(Key(label, fill))
-    for index, (column, label) in enumerate(points.items()):
-        for i, value in zip(codes, floats(frame[column]), strict=True):
-            if np.isfinite(value):
-                canvas.dot(values(value), names(i), colour(index), 4, tip=show(value, x_format))
-        legend.append(Key(label, colour(index), "dot"))
-    mark(canvas, values, names, markers, above=True)
+                canvas.box(values(a), names(i - 0.3), values(b), names(i + 0.3), colour(index))
+        legend.append(Key(label, colour(index)))
     return Chart(title, read, canvas.svg(title), [key for key in legend if key.label], wide)

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lossbook.charts._canvas import (
+    HALF,
     INK,
     RULE,
+    WIDE,
     Axis,
     Canvas,
     Floats,
@@ -40,7 +42,7 @@ def split(
 
 
 def empty(title: str, read: str, wide: bool) -> Chart:
-    canvas = Canvas(970 if wide else 470, 60)
+    canvas = Canvas(WIDE if wide else HALF, 60)
     canvas.text(0, 30, "There is nothing to draw.", "start")
     return Chart(title, read, canvas.svg(title), wide=wide)
 
@@ -155,45 +157,27 @@ def scatter(
     *,
     x: str,
     y: str,
+    interval: Band,
     x_label: str,
     y_label: str,
     read: str,
-    by: str | None = None,
-    label: str | None = None,
-    size: str | None = None,
-    interval: Band | None = None,
-    fit: str | None = None,
     diagonal: bool = False,
     x_format: str = "number",
     y_format: str = "number",
-    wide: bool = False,
 ) -> Chart:
-    """A point for each group (never for each loan). `fit` names a column of fitted values of y."""
-    xs, ys = floats(frame[x]), floats(frame[y])
+    """A point for each group (never for each loan), with a whisker from `interval`."""
+    rows = frame.sort_values(x, kind="stable")
+    xs, ys, low, high = (floats(rows[column]) for column in (x, y, *interval))
     if not np.isfinite(xs + ys).any():
-        return empty(title, read, wide)
-    heights = [ys, *(floats(frame[column]) for column in (*(interval or ()), fit) if column)]
+        return empty(title, read, False)
     across = value_axis(x_label, x_format, [xs, ys] if diagonal else [xs])
-    up = value_axis(y_label, y_format, [xs, *heights] if diagonal else heights)
-    canvas = plot(across, up, wide)
+    up = value_axis(y_label, y_format, [xs, ys, low, high] if diagonal else [ys, low, high])
+    canvas = plot(across, up, False)
     if diagonal:
         _diagonal(canvas, across, up)
-    largest = max(np.nan_to_num(floats(frame[size])).max(), 1e-12) if size else 1
-    legend = []
-    for index, (name, _, unsorted) in enumerate(split(frame, y, by)):
-        rows, ink = unsorted.sort_values(x, kind="stable"), colour(index)
-        xs, ys = across(floats(rows[x])), up(floats(rows[y]))
-        areas = np.nan_to_num(floats(rows[size])).clip(0) / largest if size else np.zeros(len(xs))
-        low, high = (up(floats(rows[edge])) for edge in interval or (y, y))
-        if fit:
-            canvas.curve(xs, up(floats(rows[fit])), ink if by else colour(1))
-        for i in np.flatnonzero(np.isfinite(xs + ys)):
-            if interval and np.isfinite(low[i] + high[i]):
-                canvas.line(xs[i], low[i], xs[i], high[i], ink, opacity=0.5)
-            canvas.dot(xs[i], ys[i], ink, 3.2 + 7 * np.sqrt(areas[i]), opacity=0.8)
-            if label:
-                right = xs[i] > canvas.width * 0.75
-                place, anchor = (xs[i] - 8, "end") if right else (xs[i] + 8, "start")
-                canvas.text(place, ys[i] - 6, show(rows[label].iloc[i]), anchor, 130)
-        legend.append(Key(name, ink, "dot"))
-    return Chart(title, read, canvas.svg(title), [key for key in legend if key.label], wide)
+    for i in np.flatnonzero(np.isfinite(xs + ys)):
+        at = across(xs[i])
+        if np.isfinite(low[i] + high[i]):
+            canvas.line(at, up(low[i]), at, up(high[i]), colour(0), opacity=0.5)
+        canvas.dot(at, up(ys[i]), colour(0), 3.2, opacity=0.8)
+    return Chart(title, read, canvas.svg(title))

@@ -7,7 +7,7 @@ from lossbook.errors import Skipped
 from lossbook.report import _overview, sections
 from lossbook.report._blocks import Section
 from lossbook.report._page import render_page
-from lossbook.report._results import Results
+from lossbook.store.results import Results
 
 
 def build_sections(results: Results) -> list[Section]:

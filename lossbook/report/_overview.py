@@ -10,7 +10,7 @@ from lossbook.charts import Chart
 from lossbook.charts._bars import stacked_bars
 from lossbook.core.formats import in_words, is_missing, show
 from lossbook.report._blocks import Block, Section, Table
-from lossbook.report._results import Results
+from lossbook.store.results import Results
 
 TITLE = "Summary"
 _HEADLINES = {

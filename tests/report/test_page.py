@@ -51,7 +51,7 @@ def every_chart(frame):
     steps = {f"{name} {i}": y for i, y in enumerate(frame["y"])}
     return [
         charts.lines(name, frame, by="name", band=("y", "y"), markers={name: 1}, **xy),
-        charts.scatter(name, frame, by="name", label="name", size="y", diagonal=True, **xy),
+        charts.scatter(name, frame, interval=("y", "y"), diagonal=True, **xy),
         charts.bars(name, frame, by="name", interval=("y", "y"), **xy),
         charts.stacked_bars(name, frame, x="name", y="y", by="x", **AXES),
         charts.histogram(name, frame, low="x", high="x", y="y", by="name", **AXES),

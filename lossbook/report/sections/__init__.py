@@ -61,7 +61,7 @@ from lossbook.report._blocks import (
     Table,
     part,
 )
-from lossbook.report._results import Results
+from lossbook.store.results import Results
 
 __all__ = [
     "Block",

@@ -1,13 +1,9 @@
 """Where the figures come from."""
 
-from collections.abc import Mapping
-from typing import Any, cast
-
 import pandas as pd
 
 from lossbook.audit._trace import grouped, tables_of
 from lossbook.report.sections import Node, Paragraph, Results, Section, Table, charts
-from lossbook.store.records import Record
 
 TITLE = "Lineage"
 ORDER = 95
@@ -16,7 +12,7 @@ _ALL_ROWS = 100_000
 
 
 def build(results: Results) -> Section:
-    records: Mapping[str, Record] = cast(Any, results).records
+    records = results.records
     tables = tables_of(records, "base")
     stages = {record.stage: record for record in records.values() if record.case in (None, "base")}
     makers = {table: r.stage for r in stages.values() for table in (*r.tables, *r.omitted)}
