@@ -1,45 +1,27 @@
-"""Backtests: out of time, of the published forecasts, and of drift."""
+"""Backtests: out of time, of the published forecasts and of drift, with their traffic lights."""
 
-import datetime as dt
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 
-import numpy as np
 import pandas as pd
 
-from lossbook.assets import _backtest_models as models
-from lossbook.assets import _backtest_pool as pools
-from lossbook.assets._backtest_drivers import PARAMETER_TABLES, driver_stability, parameters
-from lossbook.assets._runtime import Results, Step, stage
+from lossbook.assets import backtest_inputs as inputs
+from lossbook.assets._runtime import Check, Results, Step, stage
+from lossbook.assets.emv import pool_default_paths
+from lossbook.assets.lgd_pool import score_defaults
 from lossbook.assets.simulation_inputs import ENGINE_READS, ENGINE_SETTINGS
+from lossbook.core.ids import rows_of
+from lossbook.core.months import add_months, months_between
 from lossbook.errors import ConfigError, Skipped
-from lossbook.validation import _lights as lights
-from lossbook.validation._findings import Findings
+from lossbook.validation import out_of_time as tests
+from lossbook.validation import pool
+from lossbook.validation import traffic_lights as lights
+from lossbook.validation.drift import PARAMETER_TABLES, changes, driver_stability
+from lossbook.validation.scorecard import Scorecard
 
 _OUTCOME_READS = ("loans", "loan_months", "events", "cashflows", "book_months")
 _SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt")
-_POOL_LIGHTS = ("defaults", "vts", "credit_loss", "vt_loss")
-_NO_LOSS = "The tape does not show what was recovered, so the loss cannot be measured."
-
-
-def earlier_month(month: dt.date, months: int) -> dt.date:
-    return (pd.Timestamp(month) - pd.DateOffset(months=months)).date()
-
-
-@contextmanager
-def _or_not_run(found: Findings, earlier: Results, name: str) -> Iterator[None]:
-    """A model that could not have been run then is no reason to stop this month."""
-    try:
-        yield
-    except (Skipped, ConfigError) as reason:
-        found.not_run(name, _dated(reason, earlier))
-
-
-def _dated(reason: Exception, earlier: Results) -> str:
-    """Says so if the reason was the earlier month's, since it may no longer hold."""
-    then = isinstance(reason, ConfigError) or str(reason) in earlier.omitted_tables.values()
-    return f"As of {earlier.month:%Y-%m}: {reason}" if then else str(reason)
 
 
 @stage(
@@ -67,76 +49,106 @@ def out_of_time(step: Step) -> None:
     months = step.config.backtest.months
     if not months:
         step.skip("The out-of-time test is off: [backtest] months is 0.")
-    then = earlier_month(step.month, months)
+    then = add_months(step.month, -months)
     if (first := step.frame("book_months", ["month"])["month"].min().date()) >= then:
         step.skip(
             f"The out-of-time test recalibrates as of {then:%Y-%m}, and needs two months of data "
             f"by then. The tape starts in {first:%Y-%m}. [backtest] months sets a shorter test."
         )
-    earlier, found = step.hindsight(then), Findings()
-    _test_pool(step, earlier, found)
-    for name in ("lgd", "cure", "lgvt", "transitions", "subgroups", "collections"):
-        with _or_not_run(found, earlier, name):
-            getattr(models, name)(step, earlier, found)
-    for name, table in found.tables().items():
-        step.write(f"backtest_{name}", table)
-    step.write("backtest_stability", driver_stability(step, earlier))
-    step.write("backtest_parameters", parameters(earlier).drop(columns="floor"))
+    earlier, card = step.hindsight(then), Scorecard(step.config.backtest)
+    _test_pool(step, earlier, card)
+    _test_models(step, earlier, card)
+    for name, table in card.tables().items():
+        step.write(name, table)
+    stability = driver_stability(inputs.populations(step, earlier), card.settings)
+    step.write("backtest_stability", stability)
+    step.write("backtest_parameters", inputs.parameters(earlier).drop(columns="floor"))
     step.summary("backtest.calibrated_as_of", earlier.month, "backtest_tests")
     step.summary("backtest.months", months, "backtest_tests")
 
 
-def _test_pool(step: Step, earlier: Results, found: Findings) -> None:
+@contextmanager
+def _or_not_run(card: Scorecard, earlier: Results, name: str) -> Iterator[None]:
+    """A model that could not have been run then is no reason to stop this month."""
     try:
-        test = pools.recomputed(step, earlier)
+        yield
     except (Skipped, ConfigError) as reason:
-        for name in (*_POOL_LIGHTS, "ranking", "emv"):
-            found.not_run(name, _dated(reason, earlier))
-        for table in ("backtest_paths", "backtest_misses"):
+        card.not_run(name, _dated(reason, earlier))
+
+
+def _dated(reason: Exception, earlier: Results) -> str:
+    """Says so if the reason was the earlier month's, since it may no longer hold."""
+    then = isinstance(reason, ConfigError) or str(reason) in earlier.omitted_tables.values()
+    return f"As of {earlier.month:%Y-%m}: {reason}" if then else str(reason)
+
+
+def _test_pool(step: Step, earlier: Results, card: Scorecard) -> None:
+    try:
+        test = inputs.recomputed(step, earlier)
+    except (Skipped, ConfigError) as reason:
+        for name in ("defaults", "vts", "credit_loss", "vt_loss", "ranking", "emv"):
+            card.not_run(name, _dated(reason, earlier))
+        for table in pool.TABLES:
             step.omit(table, _dated(reason, earlier))
         return
-    paths, misses, rankings, outcomes = [], [], {}, test.outcomes
-    for event, (count, _, loss) in pools.MEASURES.items():
-        if event not in test.comparisons:
-            for name in (count, loss):
-                found.not_run(name, f"No {'VT' if event == 'vt' else event} was forecast or seen.")
-            continue
-        comparison, hit = test.comparisons[event], outcomes["event"].isin([event])
-        if "loss" not in comparison.verdicts:
-            found.not_run(loss, _NO_LOSS)
-        for key, verdict in comparison.verdicts.items():
-            name, unit = (count, "events") if key == "events" else (loss, "amount")
-            found.test(name, pools.SUBJECTS[name], unit, verdict)
-            paths.append(comparison.paths[key].assign(measure=name))
-            for side, value in (("expected", verdict.predicted), ("realised", verdict.realised)):
-                step.summary(f"backtest.{name}.{side}", value, f"backtest_paths.{side}")
-                step.metric("backtest_paths", f"{side} {name}", value)
-        still_open = outcomes["exposure"][hit & outcomes["open"]].sum()
-        misses.append({"event": event, **comparison.miss, "open_exposure": still_open})
-        chances = test.forecasts[event].chances.clip(0, 1) * comparison.share_seen
-        rankings[f"{pools.SUBJECTS[count]}, by the curves"] = found.probabilities(
-            count, chances, hit
+    rankings = test.score(card)
+    with _or_not_run(card, earlier, "emv"):
+        loans = earlier.frame("emv_pool", ["loan_id", "months_left"])
+        paths = pool_default_paths(earlier, loans, step.config.backtest.months)
+        loans = rows_of(test.outcomes, loans["loan_id"]).assign(
+            months_left=loans["months_left"].to_numpy(), path=paths.path
         )
-    with _or_not_run(found, earlier, "emv"):
-        rankings["Defaults, by the EMV model"] = models.emv(step, earlier, found, outcomes)
-    for subject, ranking in rankings.items():
-        verdict = lights.judge_ranking(ranking, step.config.backtest, len(rankings))
-        found.test("ranking", subject, "gini", verdict)
-    if not paths:
-        for table in ("backtest_paths", "backtest_misses"):
-            step.omit(table, "No default or VT was forecast or seen.")
-        return
-    table = pd.concat(paths, ignore_index=True)
-    dates = pd.date_range(earlier.month, step.month, freq="MS")[table["months_ahead"]]
-    table = table.assign(month=dates, loans=len(outcomes))
-    step.write("backtest_paths", table[list(dict.fromkeys(["measure", "month", *table]))])
-    step.write("backtest_misses", pd.DataFrame(misses))
-    if censored := int(outcomes["censored"].sum()):
-        step.note(
-            "assumption",
-            f"{censored:,} of the backtest's {len(outcomes):,} loans were removed or left the "
-            "tape. The forecast counts them until they did.",
+        rho = step.config.simulation.correlation if paths.correlation is None else paths.correlation
+        history = earlier.frame("emv_parameters")["events"].iloc[0]
+        rankings["Defaults, by the EMV model"] = tests.emv(card, loans, paths.cum_pd, rho, history)
+    card.rankings("ranking", rankings)
+    step.keep(found := test.findings(earlier.month))
+    if found.tables:
+        for _, row in found.tables["backtest_paths"].groupby("measure").tail(1).iterrows():
+            for side in ("expected", "realised"):
+                name = row["measure"]
+                step.summary(f"backtest.{name}.{side}", row[side], f"backtest_paths.{side}")
+                step.metric("backtest_paths", f"{side} {name}", row[side])
+
+
+def _test_models(step: Step, earlier: Results, card: Scorecard) -> None:
+    def since(frame: pd.DataFrame, column: str = "month") -> pd.DataFrame:
+        return frame[frame[column] > pd.Timestamp(earlier.month)]
+
+    def followed(defaults: pd.DataFrame) -> pd.DataFrame:
+        """Chosen by date and not by outcome, since quick workouts are not typical."""
+        last = add_months(step.month, -card.settings.workout_months)
+        return defaults[defaults["default_month"] <= pd.Timestamp(last)]
+
+    with _or_not_run(card, earlier, "lgd"):
+        if (given := step.config.assumptions.lgd) is None:
+            defaults = score_defaults(earlier, step)
+            tests.lgd(card, followed(defaults), earlier.stored("lgd_defaults").rows)
+        else:
+            defaults = since(step.frame("lgd_defaults"), "default_month")
+            tests.lgd(card, followed(defaults).assign(predicted_lgd=given), math.inf)
+    with _or_not_run(card, earlier, "cure"):
+        defaults = followed(score_defaults(earlier, step))
+        tests.cure(card, defaults, earlier.stored("lgd_defaults").rows)
+    with _or_not_run(card, earlier, "lgvt"):
+        tests.lgvt(card, since(inputs.all_vt_cases(step)).query("closed"), earlier.frame("lgvt"))
+    with _or_not_run(card, earlier, "transitions"):
+        window = earlier.frame("calibration_months")["month"]
+        past, now = earlier.frame("transition_counts"), step.frame("transition_counts")
+        past = past[past["month"].isin(window)]
+        tests.transitions(card, past, since(now), step.config.simulation.correlation)
+    with _or_not_run(card, earlier, "subgroups"):
+        parameters = earlier.frame("subgroup_parameters")
+        counts = step.sql(
+            "subgroup_events",
+            loan_subgroups=earlier.frame("loan_subgroups"),
+            calibration_months=since(step.frame("book_months", ["month"])),
+            skip_months=step.config.curves.skip_months_after_entry,
         )
+        tests.subgroups(card, counts, parameters, earlier.frame("subgroup_seasoning"))
+    with _or_not_run(card, earlier, "collections"):
+        debts = step.sql("backtest_collections", forecasts=earlier.frame("recovery_debt_forecasts"))
+        tests.collections(card, debts, earlier.stored("recovery_debts").rows)
 
 
 @stage(
@@ -152,21 +164,13 @@ def published_forecasts(step: Step) -> None:
     """Tests the forecasts that earlier runs really published, on the loans that they covered."""
     limit, rows, known = step.config.backtest.published_months, [], None
     for month in step.history:
-        if pools.months_between(month, step.month) > limit:
+        if months_between(month, step.month) > limit:
             continue
         if not (earlier := step.history[month]).has("simulation_bands"):
             continue
-        known = pools.severities(step) if known is None else known
-        test = pools.as_published(step, earlier, known)
+        known = inputs.severities(step) if known is None else known
+        rows += inputs.as_published(step, earlier, known).published(month)
         earlier.close()
-        for event, comparison in test.comparisons.items():
-            count, _, loss = pools.MEASURES[event]
-            for key, verdict in comparison.verdicts.items():
-                row = {"published": month, "months": len(comparison.paths[key])}
-                row |= {"loans": len(test.outcomes), "measure": count if key == "events" else loss}
-                split = ("frequency", "exposure", "severity")
-                parts = {n: comparison.miss[n] if key == "loss" else np.nan for n in split}
-                rows.append(row | asdict(verdict) | parts)
     if not rows:
         step.skip(f"No forecast of defaults or VTs was published in the last {limit} months.")
     step.write("backtest_published", pd.DataFrame(rows))
@@ -181,15 +185,26 @@ def published_forecasts(step: Step) -> None:
 )
 def drift(step: Step) -> None:
     """Compares the calibrated parameters with those of the last published month."""
-    table, last = parameters(step), max(step.history, default=None)
-    before = parameters(step.history[last]) if last else table[:0]
-    previous = table["parameter"].map(before.set_index("parameter")["value"]).astype(float)
-    change = (table["value"] - previous) / np.maximum(previous.abs(), table.pop("floor"))
-    gap = pools.months_between(last, step.month) if last else 1
-    table = table.assign(
-        previous_month=pd.Timestamp(last) if last else pd.NaT,
-        previous=previous,
-        change=change,
-        light=[lights.judge_drift(each, gap, step.config.backtest) for each in change],
-    )
-    step.write("backtest_drift", table)
+    now, last = inputs.parameters(step), max(step.history, default=None)
+    before = inputs.parameters(step.history[last]) if last else now[:0]
+    step.write("backtest_drift", changes(now, before, step.month, last, step.config.backtest))
+
+
+@stage(
+    group="backtest",
+    reads=("backtest_tests", "backtest_stability", "backtest_published", "backtest_drift"),
+    settings=("backtest",),
+    tables={"backtest_lights": "Each model's traffic light, with the finding that set it."},
+    checks={
+        f"{model}_not_red": Check("backtest_lights", f"{label}: the traffic light is not red.")
+        for model, label in lights.MODELS.items()
+    },
+    summary=("backtest",),
+)
+def traffic_lights(step: Step) -> None:
+    """Sets a light for each model. One that cannot be judged leaves its check unevaluated."""
+    step.keep(found := lights.findings(step.frame, step.config.backtest))
+    by_model = found.tables["backtest_lights"].set_index("model")["light"]
+    step.summary("backtest.lights", by_model.to_dict(), "backtest_lights.light")
+    for light in ("red", "amber"):
+        step.metric("backtest_lights", f"{light} lights", (by_model == light).sum())

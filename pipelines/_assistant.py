@@ -16,8 +16,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from lossbook.assets import pipeline
-from lossbook.assets.backtest import earlier_month, out_of_time
+from lossbook.assets.backtest import out_of_time
 from lossbook.config import Config
+from lossbook.core.months import add_months
 from lossbook.store import Store
 from lossbook.store.graph import DATED_BY
 from lossbook.store.hindsight import Hindsight, kept_folder
@@ -69,7 +70,7 @@ def assist(run: Run) -> None:
 
 
 def _recalibrate_earlier_month(run: Run) -> None:
-    then = earlier_month(run.month, run.config.backtest.months)
+    then = add_months(run.month, -run.config.backtest.months)
     if then == run.month:  # The backtest is off.
         return
     earlier = Hindsight(run, out_of_time, then, kept_folder(run, then))

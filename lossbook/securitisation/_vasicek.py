@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # loads scipy.optimize, which is slow to import, on first use
 from numpy.typing import ArrayLike, NDArray
-from scipy import optimize, special
+from scipy import special
 
 from lossbook.core.regression import Newton, maximise
 from lossbook.errors import InputError
@@ -41,27 +42,12 @@ def vasicek_quantile(pd: ArrayLike, rho: ArrayLike, level: ArrayLike) -> Floats:
     return conditional_pd(pd, rho, special.ndtri(levels))
 
 
-def cdf(pd: ArrayLike, rho: ArrayLike, rate: ArrayLike) -> Floats:
-    """The probability that a large pool's default rate is at most `rate`."""
-    p, r = _checked(pd, rho)
-    x = np.asarray(rate, float)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = (np.sqrt(1 - r) * special.ndtri(np.clip(x, 0, 1)) - special.ndtri(p)) / np.sqrt(r)
-    return np.where((r == 0) | (p == 0) | (p == 1), x >= p, special.ndtr(z))
-
-
 def default_covariance(pd: float, rho: ArrayLike) -> Floats:
     """Φ₂(c, c; ρ) − pd², as Plackett's integral, which keeps its precision at a tiny PD."""
     half = np.arcsin(np.asarray(rho, float)) / 2
     angles = half[..., None] * (_ANGLES + 1)
     density = np.exp(-(special.ndtri(pd) ** 2) / (1 + np.sin(angles)))
     return half * (density @ _ANGLE_WEIGHTS) / (2 * np.pi)
-
-
-def default_correlation(pd: float, rho: float) -> float:
-    """Pearson's correlation of two loans' default indicators, from their asset correlation."""
-    _checked(pd, rho)
-    return float(default_covariance(pd, rho)) / (pd * (1 - pd)) if 0 < pd < 1 else 0.0
 
 
 def asset_correlation(pd: float, correlation: float) -> float:
@@ -72,7 +58,7 @@ def asset_correlation(pd: float, correlation: float) -> float:
             f"not {pd} and {correlation}."
         )
     target = correlation * pd * (1 - pd)
-    return float(optimize.brentq(lambda rho: default_covariance(pd, rho) - target, 0, 1))
+    return float(scipy.optimize.brentq(lambda rho: default_covariance(pd, rho) - target, 0, 1))
 
 
 @dataclass(frozen=True)
@@ -83,11 +69,6 @@ class Fit:
     rho: float
     rho_lower: float
     rho_upper: float
-
-    @property
-    def sigma(self) -> float:
-        """The standard deviation of the probit of the default rate."""
-        return float(np.sqrt(self.rho / (1 - self.rho)))
 
 
 def _binomial(eta: Floats, hits: Floats, misses: Floats) -> tuple[Floats, Floats, Floats]:
@@ -102,14 +83,14 @@ def _binomial(eta: Floats, hits: Floats, misses: Floats) -> tuple[Floats, Floats
     )
 
 
-def _profile(sigma: float, hits: Floats, misses: Floats, offset: Floats) -> tuple[float, float]:
+def _profile(sigma: float, hits: Floats, misses: Floats) -> tuple[float, float]:
     """The highest log-likelihood at this sigma, and the probit mean that reaches it."""
     total = hits + misses
-    mean = special.ndtri(hits.sum() / total.sum()) * np.hypot(1, sigma) - offset.mean()
+    mean = special.ndtri(hits.sum() / total.sum()) * np.hypot(1, sigma)
     factor = np.zeros_like(hits)
 
     def towards_mode(factor: Floats) -> Newton:
-        _, slope, bend = _binomial(mean + offset + sigma * factor, hits, misses)
+        _, slope, bend = _binomial(mean + sigma * factor, hits, misses)
         move = (sigma * slope - factor) / (1 + sigma**2 * bend)
         return Newton(move, np.abs(move).max() < 1e-6, bend)
 
@@ -119,7 +100,7 @@ def _profile(sigma: float, hits: Floats, misses: Floats, offset: Floats) -> tupl
         factor, bend = factor + last.step, last.curvature
         precision = 1 + sigma**2 * bend
         nodes = factor + _NODES[:, None] / np.sqrt(precision)
-        value, slope, _ = _binomial(mean + offset + sigma * nodes, hits, misses)
+        value, slope, _ = _binomial(mean + sigma * nodes, hits, misses)
         terms = value + (_NODES[:, None] ** 2 - nodes**2) / 2 + np.log(_WEIGHTS)[:, None]
         top = terms.max(axis=0)
         mass = np.exp(terms - top)
@@ -131,35 +112,32 @@ def _profile(sigma: float, hits: Floats, misses: Floats, offset: Floats) -> tupl
     return float((top + np.log(mass.sum(axis=0)) - np.log(precision) / 2).sum()), float(mean)
 
 
-def fit(
-    defaults: ArrayLike, at_risk: ArrayLike, *, offset: ArrayLike = 0.0, design_effect: float = 1.0
-) -> Fit:
+def fit(defaults: ArrayLike, at_risk: ArrayLike, *, design_effect: float = 1.0) -> Fit:
     """Fit PD and ρ to counts by period, by maximum likelihood and so net of binomial noise.
 
-    Period t's defaults are binomial with probability Φ(μ + offset_t + σ·Z_t), and
-    ρ = σ² ÷ (1 + σ²). The PD is that at a zero offset. The profile-likelihood interval takes the
-    periods as independent: where they are not, `design_effect` is how many are worth one.
+    Period t's defaults are binomial with probability Φ(μ + σ·Z_t), and
+    ρ = σ² ÷ (1 + σ²). The profile-likelihood interval takes the periods as independent:
+    where they are not, `design_effect` is how many are worth one.
     """
     hits, total = np.asarray(defaults, float), np.asarray(at_risk, float)
     if hits.ndim != 1 or hits.shape != total.shape or not np.all((hits >= 0) & (hits <= total)):
         raise InputError("Give one count a period, with defaults between 0 and the loans at risk.")
     seen = total > 0
-    shift = np.broadcast_to(np.asarray(offset, float), hits.shape)[seen]
     hits, misses = hits[seen], (total - hits)[seen]
     if len(hits) < 2 or not hits.any() or not misses.any():
         raise InputError("A correlation needs two periods or more, with defaults and survivors.")
 
     def loss(sigma: float) -> float:
-        return -_profile(sigma, hits, misses, shift)[0]
+        return -_profile(sigma, hits, misses)[0]
 
-    best = optimize.minimize_scalar(loss, bounds=(0, _MAX_SIGMA), options={"xatol": 1e-5})
+    best = scipy.optimize.minimize_scalar(loss, bounds=(0, _MAX_SIGMA), options={"xatol": 1e-5})
     sigma = 0.0 if loss(0.0) <= best.fun + 1e-7 else float(best.x)
     limit = best.fun + design_effect * _CHI_SQUARED_95 / 2
     lower, upper = (
         end
         if loss(end) <= limit
-        else optimize.brentq(lambda s: loss(s) - limit, sigma, end, xtol=1e-5)
+        else scipy.optimize.brentq(lambda s: loss(s) - limit, sigma, end, xtol=1e-5)
         for end in (0.0, _MAX_SIGMA)
     )
-    pd = special.ndtr(_profile(sigma, hits, misses, shift)[1] / np.hypot(1, sigma))
+    pd = special.ndtr(_profile(sigma, hits, misses)[1] / np.hypot(1, sigma))
     return Fit(float(pd), *(s**2 / (1 + s**2) for s in (sigma, lower, upper)))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from lossbook.securitisation._vasicek import conditional_pd
 from lossbook.validation._inputs import Floats
 
 DRAWS = 20_000
@@ -71,9 +72,7 @@ def correlated_total(
     if history_months:
         lags = np.abs(np.arange(history_months)[:, None] - np.arange(history_months))
         factor += np.sqrt((persistence**lags).mean()) * random.standard_normal(DRAWS)
-    rates = special.ndtr(
-        (special.ndtri(rate)[:, None] + np.sqrt(correlation) * factor) / np.sqrt(1 - correlation)
-    )
+    rates = conditional_pd(rate[:, None], min(correlation, 1 - 1e-12), factor)
     if history:
         # On the odds, so that a rate near 1 stays below it.
         odds = random.gamma(history + 0.5, 1 / history, DRAWS) ** (

@@ -17,25 +17,6 @@ from lossbook.validation._stability import Stability
 RED, AMBER, GREEN, THIN, NOT_RUN = "red", "amber", "green", "too little data", "not run"
 WORST_FIRST = (RED, AMBER, GREEN, THIN, NOT_RUN)
 
-# Each light's name in tables and checks, and its label.
-MODELS = {
-    "defaults": "Default rate",
-    "vts": "VT rate",
-    "credit_loss": "Credit loss",
-    "vt_loss": "VT loss",
-    "ranking": "Ranking of loans by risk",
-    "lgd": "Loss given default",
-    "cure": "Cure rate",
-    "lgvt": "Loss given VT",
-    "transitions": "Arrears transitions",
-    "subgroups": "Subgroup Vasicek model",
-    "emv": "EMV model",
-    "collections": "Collections",
-    "stability": "Stability of drivers",
-    "published": "Published forecasts",
-    "drift": "Drift of parameters",
-}
-
 
 @dataclass(frozen=True)
 class Verdict:

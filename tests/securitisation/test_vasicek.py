@@ -8,21 +8,19 @@ from lossbook.securitisation import _vasicek as vasicek
 LEVELS = [0.5, 0.95, 0.99, 0.999]
 
 
-def test_quantiles_and_cdf():
+def test_quantiles():
     rates = vasicek.vasicek_quantile(0.08, 0.05, LEVELS)
     assert rates == pytest.approx([0.074711, 0.143615, 0.181973, 0.231894], abs=1e-6)
-    assert vasicek.cdf(0.08, 0.05, rates) == pytest.approx(LEVELS)
 
 
 def test_no_correlation_is_a_point_mass():
     assert vasicek.vasicek_quantile(0.08, 0, 0.999) == pytest.approx(0.08)
-    assert list(vasicek.cdf(0.08, 0, [0.07, 0.08, 0.09])) == [0, 1, 1]
 
 
 @pytest.mark.parametrize(("pd", "rho"), [(0.08, 0.05), (0.002, 0.3), (0.6, 0.9), (0.01, 0.0)])
 def test_default_correlation_agrees_with_owens_t(pd, rho):
     both = pd - 2 * special.owens_t(special.ndtri(pd), np.sqrt((1 - rho) / (1 + rho)))
-    found = vasicek.default_correlation(pd, rho)
+    found = vasicek.default_covariance(pd, rho) / (pd * (1 - pd))
     assert found == pytest.approx((both - pd**2) / (pd * (1 - pd)), abs=1e-10)
     assert vasicek.asset_correlation(pd, found) == pytest.approx(rho, abs=1e-8)
 
@@ -46,14 +44,15 @@ def test_fit_agrees_with_brute_force_integration():
         return -np.log((mass * stats.norm.pdf(z)).sum(axis=0)).sum()
 
     sigma = optimize.minimize(loss, [-2.3, 0.3]).x[1]
-    assert vasicek.fit(defaults, loans).sigma == pytest.approx(sigma, abs=1e-4)
+    rho = vasicek.fit(defaults, loans).rho
+    assert np.sqrt(rho / (1 - rho)) == pytest.approx(sigma, abs=1e-4)
 
 
-def test_binomial_noise_and_offsets_are_not_correlation():
+def test_binomial_noise_is_not_correlation():
     rng = np.random.default_rng(2)
-    offset = np.linspace(-0.4, 0.4, 400)
-    defaults = rng.binomial(500, special.ndtr(-2.3 + offset))
-    assert vasicek.fit(defaults, np.full(400, 500), offset=offset).rho_lower == 0
+    defaults = rng.binomial(500, special.ndtr(-2.3), 400)
+    assert vasicek.fit(defaults, np.full(400, 500)).rho_lower == 0
+    defaults = rng.binomial(500, special.ndtr(-2.3 + np.linspace(-0.4, 0.4, 400)))
     assert vasicek.fit(defaults, np.full(400, 500)).rho > 0.03
 
 

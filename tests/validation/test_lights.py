@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 from scipy import special, stats
 
-from lossbook.validation import _draws, _forecast, _lights, discrimination, stability
+from lossbook.validation import _draws, _lights, discrimination, pool, stability
 from lossbook.validation._settings import BacktestSettings
 
 SETTINGS = BacktestSettings()
@@ -26,7 +26,7 @@ def one_backtest(random, rho, multiplier=1.0):
 
     past = amounts(random.binomial(LOANS * YEARS, 0.02))
     rate = len(past) / (LOANS * YEARS)
-    forecast = _forecast.Forecast(
+    forecast = pool.Forecast(
         events=np.array([rate * LOANS]),
         exposure=np.array([rate * LOANS * 10_000]),
         loss=np.array([rate * LOANS * past.mean()]),
@@ -38,7 +38,7 @@ def one_backtest(random, rho, multiplier=1.0):
     hit = np.arange(LOANS) < yearly_counts(random, 0.02 * multiplier, rho, None)
     outcomes = pd.DataFrame({"event": hit, "months": 1, "censored": False, "exposure": 1e4})
     outcomes["loss"] = np.r_[amounts(hit.sum()), np.zeros((~hit).sum())]
-    verdicts = _forecast.compare(forecast, outcomes, True, SETTINGS).verdicts
+    verdicts = pool.compare(forecast, outcomes, True, SETTINGS).verdicts
     return verdicts["events"].light, verdicts["loss"].light
 
 
@@ -105,7 +105,7 @@ def test_censored_loans_leave_the_forecast_when_they_leave_the_tape():
     outcomes = pd.DataFrame(
         {"months": np.minimum(np.minimum(event, sale), months), "censored": ~happened & (sale < 6)}
     )
-    seen = _forecast.still_followed(outcomes, np.ones(loans), months)
+    seen = pool.still_followed(outcomes, np.ones(loans), months)
     np.testing.assert_allclose(seen, 0.8 ** np.arange(months), atol=0.01)
     expected = loans * 0.1 * 0.9 ** np.arange(months) @ seen
     assert happened.sum() == pytest.approx(expected, rel=0.02)
@@ -113,9 +113,9 @@ def test_censored_loans_leave_the_forecast_when_they_leave_the_tape():
 
 def test_a_miss_splits_into_frequency_exposure_and_severity():
     # 10 events of 100 losing 50%, against 20 events of 120 losing 25%.
-    parts = _forecast.split_miss(np.array([10, 1000, 500]), np.array([20, 2400, 600]))
+    parts = pool.split_miss(np.array([10, 1000, 500]), np.array([20, 2400, 600]))
     assert parts == {"frequency": 500, "exposure": 200, "severity": -600}
-    assert sum(_forecast.split_miss(np.zeros(3), np.array([1, 90, 40])).values()) == 40
+    assert sum(pool.split_miss(np.zeros(3), np.array([1, 90, 40])).values()) == 40
 
 
 @pytest.mark.parametrize(

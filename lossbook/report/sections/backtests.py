@@ -17,6 +17,7 @@ from lossbook.report.sections import (
     part,
     show,
 )
+from lossbook.validation.charts import CURVES, ranking_chart
 
 TITLE = "Backtests"
 ORDER = 30
@@ -110,27 +111,9 @@ def _paths(results: Results) -> Iterator[Block]:
 def _models(results: Results) -> Iterator[Block]:
     labels, grades = _labels(results), results.frame("backtest_grades")
     curves = results.frame("backtest_ranking")
-    curves["label"] = curves["model"].map(labels)
-    for title, x, x_label, read in (
-        (
-            "CAP curves",
-            "share_of_cases",
-            "Cases, highest prediction first, %",
-            "The further a curve rises above the diagonal, the better its model picks out the "
-            "cases that had the event.",
-        ),
-        (
-            "ROC curves",
-            "share_of_non_events",
-            "Cases without the event that are flagged, %",
-            "Hits against false alarms at each cut-off. The area under a curve is its concordance.",
-        ),
-    ):
-        if len(curves):
-            yield charts.lines(
-                title, curves, x=x, y="share_of_events", by="label", diagonal=True, read=read,
-                x_label=x_label, y_label="Events caught, %", x_format="percent", y_format="percent",
-            )  # fmt: skip
+    if len(curves):
+        curves["model"] = curves["model"].map(labels)
+        yield from (ranking_chart(curves, name) for name in CURVES)
     calibration = []
     for model, rows in grades.groupby("model", sort=False):
         if len(rows) < 2:

@@ -1,16 +1,37 @@
-"""One traffic light for each model, from the backtests, as asset checks."""
+"""One traffic light for each model, from the backtests' tables."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import NamedTuple
 
 import pandas as pd
 
-from lossbook.assets._backtest_pool import SUBJECTS
-from lossbook.assets._runtime import Check, Step, stage
+from lossbook.core.model import Findings
 from lossbook.errors import Skipped
 from lossbook.validation import _lights as lights
-from lossbook.validation._findings import describe
+from lossbook.validation._settings import BacktestSettings
+from lossbook.validation.pool import NO_EVENT, SUBJECTS
+from lossbook.validation.scorecard import describe
+
+# Each light's name in tables and checks, and its label.
+MODELS = {
+    "defaults": "Default rate",
+    "vts": "VT rate",
+    "credit_loss": "Credit loss",
+    "vt_loss": "VT loss",
+    "ranking": "Ranking of loans by risk",
+    "lgd": "Loss given default",
+    "cure": "Cure rate",
+    "lgvt": "Loss given VT",
+    "transitions": "Arrears transitions",
+    "subgroups": "Subgroup Vasicek model",
+    "emv": "EMV model",
+    "collections": "Collections",
+    "stability": "Stability of drivers",
+    "published": "Published forecasts",
+    "drift": "Drift of parameters",
+}
 
 
 class Light(NamedTuple):
@@ -19,18 +40,17 @@ class Light(NamedTuple):
     miss: float = math.nan
 
 
-def _out_of_time_light(step: Step, model: str) -> Light:
-    tests = step.frame("backtest_tests")
+def _out_of_time_light(tests: pd.DataFrame, model: str) -> Light:
     tests = tests[tests["model"] == model].sort_values("p_value", kind="stable")
     if tests.empty:
-        step.skip("No default or VT was forecast or seen.")
+        raise Skipped(NO_EVENT)
     light = lights.worst(tests["light"])
     tests = tests[tests["light"] == light]
     return Light(light, tests["finding"].iloc[0], _verdicts(tests)[0].miss)
 
 
-def _stability_light(step: Step) -> Light:
-    table = step.frame("backtest_stability").sort_values("stability_index", ascending=False)
+def _stability_light(table: pd.DataFrame) -> Light:
+    table = table.sort_values("stability_index", ascending=False)
     light = lights.worst(table["light"])
     if light not in (lights.RED, lights.AMBER, lights.GREEN):
         return Light(lights.THIN, "Too few loans to judge any driver.")
@@ -43,9 +63,8 @@ def _stability_light(step: Step) -> Light:
     )
 
 
-def _published_light(step: Step) -> Light:
+def _published_light(table: pd.DataFrame, settings: BacktestSettings) -> Light:
     """The oldest forecast sets it: the later ones overlap it, and have had less time to miss."""
-    table, settings = step.frame("backtest_published"), step.config.backtest
     table = table[table["published"] == table["published"].min()].sort_values("p_value")
     judged = [lights.shared(row, len(table), settings) for row in _verdicts(table)]
     light = lights.worst(judged)
@@ -60,10 +79,10 @@ def _verdicts(table: pd.DataFrame) -> list[lights.Verdict]:
     return [lights.Verdict(*row) for row in table[columns].itertuples(index=False)]
 
 
-def _drift_light(step: Step) -> Light:
-    table = step.frame("backtest_drift").dropna(subset="change")
+def _drift_light(table: pd.DataFrame) -> Light:
+    table = table.dropna(subset="change")
     if table.empty:
-        step.skip("No earlier month has been published.")
+        raise Skipped("No earlier month has been published.")
     row = table.loc[table["change"].abs().idxmax()]
     form = ("{:.2%}" if row["unit"] == "share" else "{:.2f}").format
     return Light(
@@ -73,34 +92,25 @@ def _drift_light(step: Step) -> Light:
     )
 
 
-@stage(
-    group="backtest",
-    reads=("backtest_tests", "backtest_stability", "backtest_published", "backtest_drift"),
-    settings=("backtest",),
-    tables={"backtest_lights": "Each model's traffic light, with the finding that set it."},
-    checks={
-        f"{model}_not_red": Check("backtest_lights", f"{label}: the traffic light is not red.")
-        for model, label in lights.MODELS.items()
-    },
-    summary=("backtest",),
-)
-def traffic_lights(step: Step) -> None:
-    """Sets a light for each model. One that cannot be judged leaves its check unevaluated."""
-    own = {"stability": _stability_light, "published": _published_light, "drift": _drift_light}
-    rows = []
-    for model, label in lights.MODELS.items():
+def findings(read: Callable[[str], pd.DataFrame], settings: BacktestSettings) -> Findings:
+    """`read` gives a backtest's table by name, or raises `Skipped` with why there is none."""
+    found, rows = Findings(), []
+    for model, label in MODELS.items():
         try:
-            found = own[model](step) if model in own else _out_of_time_light(step, model)
+            if model == "stability":
+                judged = _stability_light(read("backtest_stability"))
+            elif model == "published":
+                judged = _published_light(read("backtest_published"), settings)
+            elif model == "drift":
+                judged = _drift_light(read("backtest_drift"))
+            else:
+                judged = _out_of_time_light(read("backtest_tests"), model)
         except Skipped as reason:
-            found = Light(lights.NOT_RUN, str(reason))
-        rows.append({"model": model, "label": label, **found._asdict()})
-        light, finding, _ = found
+            judged = Light(lights.NOT_RUN, str(reason))
+        rows.append({"model": model, "label": label, **judged._asdict()})
+        light, finding, _ = judged
         if light in (lights.RED, lights.AMBER, lights.GREEN):
             message = f"{light.capitalize()}. {finding}"
-            step.check(f"{model}_not_red", light != lights.RED, message, light=light)
-    table = pd.DataFrame(rows)
-    step.write("backtest_lights", table)
-    by_model = {row["model"]: row["light"] for row in rows}
-    step.summary("backtest.lights", by_model, "backtest_lights.light")
-    for light in (lights.RED, lights.AMBER):
-        step.metric("backtest_lights", f"{light} lights", (table["light"] == light).sum())
+            found.check(f"{model}_not_red", light != lights.RED, message, light=light)
+    found.tables["backtest_lights"] = pd.DataFrame(rows)
+    return found

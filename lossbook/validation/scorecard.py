@@ -11,8 +11,16 @@ from scipy import special
 
 from lossbook.validation import _binary as binary
 from lossbook.validation._continuous import accuracy, t_test
-from lossbook.validation._inputs import binary_pairs, pairs, quantile_edges
-from lossbook.validation._lights import NOT_RUN, THIN, Verdict
+from lossbook.validation._inputs import Floats, binary_pairs, pairs, quantile_edges
+from lossbook.validation._lights import (
+    NOT_RUN,
+    THIN,
+    Verdict,
+    judge_draws,
+    judge_mean,
+    judge_ranking,
+)
+from lossbook.validation._settings import BacktestSettings
 
 _CURVE_POINTS = 100
 _TEXT = ("model", "subject", "unit", "light", "finding", "statistic")
@@ -43,8 +51,11 @@ def describe(verdict: Verdict, subject: str, unit: str) -> str:
     return f"{text} (band {form(verdict.low)} to {form(verdict.high)})."
 
 
-class Findings:
-    def __init__(self) -> None:
+class Scorecard:
+    """The tests and statistics of several models, each under its name."""
+
+    def __init__(self, settings: BacktestSettings) -> None:
+        self.settings = settings
         self._rows: dict[str, list[dict[str, Any]]] = {name: [] for name in _COLUMNS}
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -52,7 +63,9 @@ class Findings:
         for name, columns in _COLUMNS.items():
             types: dict[str, Any] = {c: "string" if c in _TEXT else float for c in columns}
             types |= {c: "int64" for c in ("observations", "grade", "cases") if c in columns}
-            tables[name] = pd.DataFrame(self._rows[name], columns=list(columns)).astype(types)
+            tables[f"backtest_{name}"] = pd.DataFrame(
+                self._rows[name], columns=list(columns)
+            ).astype(types)
         return tables
 
     def test(self, model: str, subject: str, unit: str, verdict: Verdict) -> None:
@@ -60,6 +73,31 @@ class Findings:
         names = {"model": model, "subject": subject, "unit": unit}
         finding = describe(verdict, subject, unit)
         self._rows["tests"].append(names | asdict(verdict) | {"finding": finding})
+
+    def count(
+        self, model: str, subject: str, expected: float, seen: float, draws: Floats, tests: int = 1
+    ) -> None:
+        """Test a number of events against draws of what the model allows."""
+        verdict = judge_draws(expected, seen, draws, expected, self.settings, tests)
+        self.test(model, subject, "events", verdict)
+
+    def mean(
+        self,
+        model: str,
+        subject: str,
+        predicted: ArrayLike,
+        realised: ArrayLike,
+        history: float,
+        unit: str = "share",
+    ) -> None:
+        """Test a mean that was calibrated on `history` cases."""
+        verdict = judge_mean(predicted, realised, history, self.settings)
+        self.test(model, subject, unit, verdict)
+
+    def rankings(self, model: str, rankings: dict[str, binary.Discrimination]) -> None:
+        """Test the Gini of each subject. They share one light."""
+        for subject, ranking in rankings.items():
+            self.test(model, subject, "gini", judge_ranking(ranking, self.settings, len(rankings)))
 
     def not_run(self, model: str, reason: str) -> None:
         self._rows["tests"].append({"model": model, "light": NOT_RUN, "finding": reason})
