@@ -44,6 +44,10 @@ def simulate_subgroups(
     each subgroup, all for the same horizon. `between` correlates the subgroups' factors: a
     matrix, or one number for every pair. `loans` gives each subgroup that many equal loans;
     without it they are infinitely many.
+
+    >>> losses = simulate_subgroups(pd=[0.04, 0.1], rho=0.05, weight=[300, 150], between=0.6)
+    >>> losses.mean(axis=0).round().tolist()
+    [12.0, 15.0]
     """
     try:
         pd, rho, weight = np.broadcast_arrays(*np.atleast_1d(pd, rho, weight))

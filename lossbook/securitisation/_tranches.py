@@ -26,6 +26,9 @@ def tranche_loss(
     The pool's losses and the two points are shares of the pool's balance. The result has
     `probability_of_loss` and, as shares of the tranche, `expected_loss`, `tail_loss` (the
     quantile at `level`) and `expected_shortfall` (the mean beyond it).
+
+    >>> tranche_loss([0.01, 0.02, 0.03, 0.09], 0.04, 0.08)["probability_of_loss"]
+    0.25
     """
     losses = np.asarray(pool_loss, float)
     if losses.ndim != 1 or len(losses) < 2 or not np.isfinite(losses).all():

@@ -35,7 +35,11 @@ def conditional_pd(pd: ArrayLike, rho: ArrayLike, factor: ArrayLike) -> Floats:
 
 
 def vasicek_quantile(pd: ArrayLike, rho: ArrayLike, level: ArrayLike) -> Floats:
-    """The default rate that a large pool stays within with probability `level`."""
+    """The default rate that a large pool stays within with probability `level`.
+
+    >>> round(float(vasicek_quantile(pd=0.08, rho=0.05, level=0.999)), 4)
+    0.2319
+    """
     levels = np.asarray(level, float)
     if not np.all((levels > 0) & (levels < 1)):
         raise InputError(f"A quantile's level must lie strictly between 0 and 1, not {levels}.")

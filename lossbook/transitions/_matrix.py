@@ -143,6 +143,10 @@ def matrix_power(matrix: pd.DataFrame, months: int) -> pd.DataFrame:
     Rows are starting states and columns destinations. The exits `settled`, `matured`, `vt` and
     `written_off` absorb. With no row of its own, `part_prepaid` moves on as bucket `0` does.
     What must move on from any other state with no row goes to the column `unknown`.
+
+    >>> monthly = pd.DataFrame([[0.9, 0.1]], index=["0"], columns=["0", "settled"])
+    >>> matrix_power(monthly, 2).loc["0"].round(2).tolist()
+    [0.81, 0.19]
     """
     if months < 1:
         raise InputError(f"A matrix's power needs at least 1 month, not {months}.")
@@ -202,6 +206,11 @@ def instance_of_default(matrix: pd.DataFrame, threshold: float = 0.1) -> int | N
     Rows are starting states and columns destinations. Buckets are labelled by instalments
     overdue, and the highest is taken as open-ended. A move to `default`, `vt` or `written_off`
     is no payment; a move to any other named state is one. None if no bucket qualifies.
+
+    >>> states = ["0", "1", "2+"]
+    >>> rows = [[0.97, 0.03, 0], [0.5, 0.2, 0.3], [0.02, 0.03, 0.95]]
+    >>> instance_of_default(pd.DataFrame(rows, states, states))
+    2
     """
     return first_below(payment_chances(matrix), threshold)
 
