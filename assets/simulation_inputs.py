@@ -66,7 +66,9 @@ def engine_inputs(
     loans, changes, idle = inputs.stressed(loans, lgd, case, fall, columns)
     warnings = [f"Stress case {step.case}: no performing loan is one where {x}." for x in idle]
     loans, legend = inputs.segmented(loans, settings, columns)
-    terms = engine_terms(step) | {"default_paths": (paths.cum_pd, paths.path) if paths else None}
+    terms = engine_terms(step)
+    if paths:
+        terms["default_paths"] = paths.cum_pd, paths.path
     if case.cpr is not None:
         terms["exposure"] = replace(terms["exposure"], cpr=case.cpr)
     if settings.schedules:

@@ -13,7 +13,8 @@ from lossbook.curves._estimate import EVENTS, estimate_curves
 from lossbook.curves._late_entry import check_late_entry
 from lossbook.curves._settings import CurveSettings
 from lossbook.errors import InputError
-from lossbook.simulation._frames import Table
+from lossbook.simulation._frames import LONGEST_TERM, Table
+from lossbook.simulation._pool import require_between
 
 _FEW_DEFAULTS = 30
 _OPTIONS = {"credibility_events", "min_at_risk", "extrapolation", "additive", "confidence"}
@@ -87,6 +88,7 @@ class CurveModel(Model):
         `loans` has `age_months`, `term_months` and, if the model has bands, `curve`. A loan at or
         past maturity is at risk for one more month.
         """
+        require_between("horizon", horizon, 1, LONGEST_TERM)
         if event not in _STEMS:
             raise InputError(f"{event!r} is not an event: use {', '.join(_STEMS)}.")
         curves, additive = self.tables["curves"], self.settings.additive

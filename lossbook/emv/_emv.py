@@ -15,12 +15,13 @@ from lossbook.emv._levels import month_dates, month_number
 from lossbook.emv._macro import MacroModel, monthly
 from lossbook.emv._model import EmvFit
 from lossbook.emv._rates import ScoreLine, forecast_rates, monthly_rates
-from lossbook.emv._scenarios import Scenario, read_scenarios
+from lossbook.emv._scenarios import Scenario
 from lossbook.emv._scoring import DefaultPaths, Scoring, coefficients, loan_states
 from lossbook.emv._settings import EmvSettings
 from lossbook.emv._survival import fit_survival
 from lossbook.emv._targets import fit_target, parameters
-from lossbook.errors import ConfigError, Skipped
+from lossbook.emv.inputs import scenarios_in_force
+from lossbook.errors import ConfigError, InputError, Skipped
 
 # The months that the forecast covers at least, and those it covers when no loans are given.
 MIN_HORIZON, OPEN_HORIZON = 60, 480
@@ -84,10 +85,14 @@ class EmvModel(Model):
         cells = cells.rename(columns={"at_risk": "default_at_risk", "events": "default_events"})
         fits = self._fit_targets(cells, found)
         fit, smoothed = fits["default"], fits["default"]._smoothed
-        now = int(month_number(parse_month(cells["month"].max() if as_of is None else as_of)))
-        if isinstance(scenarios, pd.DataFrame):
-            scenarios = read_scenarios(scenarios.astype("string"), now, "The scenarios")
+        as_of = parse_month(cells["month"].max() if as_of is None else as_of)
+        now = int(month_number(as_of))
         macro = pd.DataFrame({"month": []}) if macro is None else macro
+        if "month" not in macro:
+            raise InputError("The macro table has no column month.")
+        if isinstance(scenarios, pd.DataFrame):
+            text = scenarios.astype("string")
+            scenarios = scenarios_in_force(text, as_of, "The scenario table", macro.columns)
         for series in [*(term.series for term in settings.macro_terms), *settings.macro_signs]:
             if series not in macro or series == "month":
                 raise ConfigError(

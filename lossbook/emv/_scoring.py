@@ -26,6 +26,8 @@ def loan_states(loans: pd.DataFrame, scored: bool) -> pd.DataFrame:
     needed = ["age_months", "term_months", *["application_band"] * scored]
     if absent := [name for name in needed if name not in loans]:
         raise InputError(f"The loans have no column {', '.join(absent)}.")
+    if loans.empty:
+        raise InputError("There are no loans to score.")
     unknown = {"application_band": -1, "behaviour_band": -1, "arrears": 0}
     states = loans.reindex(columns=[*needed[:2], *unknown]).astype(float).fillna(unknown)
     states["arrears"] = np.floor(states["arrears"])
@@ -56,6 +58,8 @@ class Scoring:
     def __init__(
         self, tables: Mapping[str, pd.DataFrame], loans: pd.DataFrame, horizon: int
     ) -> None:
+        if horizon < 1:
+            raise InputError(f"The horizon is {horizon}: give 1 month or more.")
         self.parameters = tables["emv_parameters"].iloc[0]
         self._forecast, self._cycle = tables["emv_forecast"], tables["emv_cycle"]
         self.scenarios = self._forecast.drop_duplicates("scenario").set_index("scenario")

@@ -22,7 +22,8 @@ def specifications(cells: pd.DataFrame, components: str, settings: EmvSettings) 
     """Compares other specifications of the default rate with the one that has `components`."""
     cells, options = cells_of(cells, "default"), fit_options(settings)
     found = Findings({"emv_ranking": rank_models(cells, available(cells, "emvba"), **options)})
-    fits = {link: fit_emv(cells, components, **options | {"link": link}) for link in LINKS}
+    others = {key: value for key, value in options.items() if key != "link"}
+    fits = {link: fit_emv(cells, components, link=link, **others) for link in LINKS}
     rows = [(name, fit.aic, fit.gini, fit.sigmas["exogenous"]) for name, fit in fits.items()]
     found.tables["emv_links"] = pd.DataFrame(rows, columns=["link", "aic", "gini", "sigma_e_raw"])
 

@@ -61,8 +61,9 @@ def band_scores(
         raise ConfigError(f"[emv] application_score is {score.name!r}, which is not numeric.")
     scores = score.astype("Float64").to_numpy(float, na_value=np.nan)
     values, counts = np.unique(scores[np.isfinite(scores)], return_counts=True)
-    kinds = [("application", values, counts), ("behaviour", *behaviour.to_numpy(float).T)]
-    bands = pd.concat([_score_bands(*kind) for kind in kinds], ignore_index=True)
+    application = _score_bands("application", values, counts.astype(float))
+    later = _score_bands("behaviour", *behaviour.to_numpy(float).T)
+    bands = pd.concat([application, later], ignore_index=True)
     band = np.searchsorted(edges(bands, "application"), scores, side="right")
     unnamed = NO_PORTFOLIO if portfolio.notna().any() else "all"
     loans = {

@@ -11,7 +11,7 @@ from lossbook.provisions._settings import ProvisionSettings
 from lossbook.simulation import Pool
 from lossbook.simulation._chunks import seasoned_curves
 from lossbook.simulation._expectation import event_exposures
-from lossbook.simulation._stress import after_fall
+from lossbook.simulation._stress import lgvt_after_fall
 
 YEAR = 12
 CHUNK_CELLS = 150_000
@@ -52,7 +52,7 @@ def _measure(pool: Pool, forecast: Forecast, lgd_after: Lgd, rows: Ints) -> dict
         chance = np.diff(cum_pd)
         exposed = chance * at_stake
         lgd = lgd_after(economy.fall)[rows, :months]
-        lgvt = after_fall(chunk._lgvt, economy.fall)
+        lgvt = lgvt_after_fall(chunk._lgvt, economy.fall)
         found[f"pd_{name}"] = _by_horizon(open_, chance)
         found[f"exposure_{name}"] = np.array([exposed[:, :YEAR].sum(axis=1), exposed.sum(axis=1)])
         found[f"undiscounted_{name}"] = _by_horizon(exposed, lgd)

@@ -10,13 +10,13 @@ import pandas as pd
 from lossbook.charts import Chart, losses
 from lossbook.core.model import Findings, Model
 from lossbook.emv import EmvModel
+from lossbook.lgd.projection import after_fall
 from lossbook.provisions._ecl import YEAR, Lgd, provide
 from lossbook.provisions._forecast import Forecast, from_curves, from_emv
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.provisions.movement import AMOUNTS, pence
 from lossbook.simulation import Exposure, build_pool, expect
 from lossbook.simulation._frames import Table
-from lossbook.simulation._stress import after_fall
 
 TOLERANCE = 1e-4
 RECONCILED_LOANS = 5000
@@ -25,7 +25,7 @@ RECONCILED_LOANS = 5000
 def _own_lgd(loans: pd.DataFrame, horizon: int, fall: float) -> np.ndarray:
     table = Table(loans, "The pool")
     table.require("lgd")
-    return np.repeat(after_fall(table.numbers("lgd"), fall)[:, None], horizon, axis=1)
+    return np.repeat(after_fall(table.numbers("lgd"), fall, sale_share=1)[:, None], horizon, axis=1)
 
 
 class ProvisionModel(Model):
@@ -80,8 +80,8 @@ class ProvisionModel(Model):
 
     def predict(self, loans: pd.DataFrame) -> pd.DataFrame:
         """The stage, PDs, LGD and ECL of any performing loans, under the book's models."""
-        self.findings  # noqa: B018 (refuses a model that is not fitted)
-        return _to_the_penny(self._provide(loans, Findings())[0])
+        columns = self.tables["provision_loans"].columns
+        return _to_the_penny(self._provide(loans, Findings())[0])[columns]
 
     def summary(self) -> pd.DataFrame:
         """The provision by stage and the reason for it."""

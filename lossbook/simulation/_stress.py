@@ -20,9 +20,9 @@ _NAMES = {
 Columns = Callable[[str], list[pd.Series]]
 
 
-def after_fall(loss: Any, fall: float) -> Any:
-    """The share lost once what the vehicle fetches has fallen by this fraction."""
-    return loss + fall * (1 - loss)
+def lgvt_after_fall(lgvt: Any, fall: float) -> Any:
+    """LGVT once what the vehicle fetches has fallen by this fraction."""
+    return lgvt + fall * (1 - lgvt)
 
 
 def multipliers(

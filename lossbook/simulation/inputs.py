@@ -43,7 +43,7 @@ def stressed(
     """
     factors, idle = _stress.multipliers(case, loans["loan_id"], columns)
     lgd *= factors["lgd_multiplier"].to_numpy(lgd.dtype)[:, None]
-    lgvt = _stress.after_fall(loans["lgvt"], fall) * factors["lgvt_multiplier"]
+    lgvt = _stress.lgvt_after_fall(loans["lgvt"], fall) * factors["lgvt_multiplier"]
     loans = loans.assign(lgvt=lgvt, **factors[["default_multiplier", "vt_multiplier"]])
     return loans, _stress.describe(case, fall), idle
 

@@ -72,6 +72,7 @@ def test_provisions_and_capital_take_their_pds_from_the_model(book):
         (LOANS.drop(columns="application_band"), "no column application_band"),
         (LOANS.assign(age_months=[1, None, 2]), "age_months must be whole"),
         (LOANS.assign(application_band=700), "application_band must be whole numbers from -1 to 7"),
+        (LOANS[:0], "no loans"),
         (LOANS.assign(term_months=600), "looks 480 months ahead"),
     ],
 )
@@ -85,5 +86,20 @@ def test_a_fit_that_cannot_be_made_says_why(book):
         EmvModel().fit(book.cells[book.cells["month"] < "2015-06"])
     with pytest.raises(ConfigError, match="reads no files"):
         EmvModel(scenarios="scenarios.csv")
+    scenarios = pd.DataFrame({"scenario": ["a"], "weight": 1, "month": "2020-01", "gdp": 1})
+    with pytest.raises(InputError, match="has the series gdp"):
+        EmvModel().fit(book.cells, pd.DataFrame({"month": [], "jobless": []}), scenarios)
     with pytest.raises(RuntimeError, match="not fitted"):
         EmvModel().predict(LOANS)
+
+
+def test_a_fall_in_vehicle_values_raises_a_given_lgd_and_never_lowers_it(book):
+    curves = pd.DataFrame({"curve": "all", "month": range(40), "cum_pd": 0.0, "cum_vt": 0.0})
+    loans = LOANS[:1].assign(loan_id="a", curve="all", balance=1e6, apr=0.1, lgvt=0)
+
+    def ecl(lgd):
+        model = ProvisionModel().fit(loans.assign(lgd=lgd), curves, emv=book.model)
+        return model.tables["provision_scenarios"]["ecl"].to_numpy()
+
+    np.testing.assert_allclose(ecl(0.5) / ecl(1), [0.5, 0.6], 1e-5)
+    np.testing.assert_allclose(ecl(1.2) / ecl(1), [1.2, 1.2], 1e-5)
