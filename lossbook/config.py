@@ -13,6 +13,7 @@ from lossbook.core.settings import Section
 from lossbook.curves._settings import Assumptions, CurveSettings, EventSettings
 from lossbook.emv._settings import EmvSettings
 from lossbook.errors import ConfigError, InputError
+from lossbook.forecast._settings import ForecastSettings
 from lossbook.lgd._settings import LgdSettings, WorkoutSettings
 from lossbook.provisions._settings import CapitalSettings, ProvisionSettings
 from lossbook.recoveries._settings import RecoverySettings
@@ -41,6 +42,7 @@ class Config(Section):
     events: EventSettings = _defaults(EventSettings)
     curves: CurveSettings = _defaults(CurveSettings)
     assumptions: Assumptions = _defaults(Assumptions)
+    forecast: ForecastSettings = _defaults(ForecastSettings)
     workout: WorkoutSettings = _defaults(WorkoutSettings)
     lgd: LgdSettings = _defaults(LgdSettings)
     recoveries: RecoverySettings = _defaults(RecoverySettings)

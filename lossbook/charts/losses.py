@@ -75,6 +75,27 @@ def rates(table: pd.DataFrame, target: str, basis: str) -> Chart:
     )
 
 
+def default_rate_ahead(history: pd.DataFrame, ahead: pd.DataFrame) -> Chart:
+    """Both have `month`, `at_risk` and `defaults`."""
+    # The rates of a book's first or last few loans would dwarf the rest.
+    past, coming = (
+        rows[rows["at_risk"] >= rows["at_risk"].max() / 20].eval("rate = defaults / at_risk")
+        for rows in (history.tail(60), ahead)
+    )
+    return charts.lines(
+        "Default rate: past and forecast",
+        pd.concat([past.assign(actual=past["rate"]), coming.assign(forecast=coming["rate"])]),
+        x="month",
+        y={"forecast": "Forecast", "actual": "Actual"},
+        points=("actual",),
+        x_label="Month",
+        x_format="month",
+        y_label="% of loans at risk, a month",
+        y_format="percent",
+        read="The forecast is for today's loans alone, so it has no new lending in it.",
+    )
+
+
 def provision_by_stage(stages: pd.DataFrame, wide: bool = False) -> Chart:
     stages = stages.set_index("reason").reindex(REASONS).dropna(subset="stage")
     return charts.bars(

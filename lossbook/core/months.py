@@ -4,6 +4,9 @@ import datetime as dt
 import re
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 
 def parse_month(value: Any) -> dt.date:
     """The first day of the month that `YYYY-MM` or a date names."""
@@ -22,3 +25,17 @@ def add_months(month: dt.date, months: int) -> dt.date:
 
 def months_between(earlier: dt.date, later: dt.date) -> int:
     return 12 * (later.year - earlier.year) + later.month - earlier.month
+
+
+def month_number(dates: Any) -> NDArray[np.int64]:
+    """Months since January 1970."""
+    return np.asarray(dates, "datetime64[D]").astype("datetime64[M]").astype(np.int64)
+
+
+def month_dates(numbers: Any) -> Any:
+    """As `datetime.date`, which is stored as DATE."""
+    return np.asarray(numbers).astype("datetime64[M]").astype("datetime64[D]").astype(object)
+
+
+def month_label(number: Any) -> str:
+    return str(np.datetime64(int(number), "M"))

@@ -9,9 +9,9 @@ from scipy.special import bdtrc
 
 from lossbook.charts import Chart, losses
 from lossbook.core.model import Findings, Model
-from lossbook.core.months import parse_month
+from lossbook.core.months import month_dates, month_number, parse_month
 from lossbook.emv import _outlook
-from lossbook.emv._levels import month_dates, month_number
+from lossbook.emv._links import link_named
 from lossbook.emv._macro import MacroModel, monthly
 from lossbook.emv._model import EmvFit
 from lossbook.emv._rates import ScoreLine, forecast_rates, monthly_rates
@@ -190,10 +190,19 @@ class EmvModel(Model):
         """A row for each `scenario` and each of its `months_ahead`.
 
         `exogenous` and `exogenous_sd` are the calendar effect's mean and standard deviation, on the
-        scale of the link. `weight`, `vehicle_value_fall` and `basis` are constant in a scenario.
+        scale of the link. `weight`, `vehicle_value_fall` and `basis` are constant in a scenario,
+        and so is `follows_macro`, which says whether its series move the effect. `relative_rate` is
+        a typical loan's default rate ÷ its rate in an average economy.
         """
         table = self.tables["emv_forecast"].loc[:, :"exogenous_sd"]
-        return table.assign(months_ahead=table.groupby("scenario").cumcount() + 1)
+        row = self.tables["emv_parameters"].iloc[0]
+        link, level = link_named(row["link"]), row["forecast_mu"]
+        rate = link.mean_rate(level + table["exogenous"], table["exogenous_sd"])
+        return table.assign(
+            months_ahead=table.groupby("scenario").cumcount() + 1,
+            follows_macro=table["basis"] == _outlook.BY_SCENARIO,
+            relative_rate=rate / link.mean_rate(level, row["sigma_e"]),
+        )
 
     def summary(self) -> pd.DataFrame:
         """For each kind of event, the size of the cycle and the asset correlation that follows."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lossbook.core.months import month_label, month_number
 from lossbook.emv._glm import collapse
 from lossbook.emv._links import Floats, Ints
 from lossbook.errors import InputError
@@ -13,20 +14,6 @@ from lossbook.errors import InputError
 COLUMNS = {"e": "month", "m": "age", "v": "vintage", "b": "behaviour_band", "a": "application_band"}
 NAMES = {"e": "exogenous", "m": "maturity", "v": "vintage", "b": "behaviour", "a": "application"}
 MISSING = -1
-
-
-def month_number(dates: Any) -> Ints:
-    """Months since January 1970."""
-    return np.asarray(dates, "datetime64[D]").astype("datetime64[M]").astype(np.int64)
-
-
-def month_dates(numbers: Any) -> Any:
-    """As `datetime.date`, which is stored as DATE."""
-    return np.asarray(numbers).astype("datetime64[M]").astype("datetime64[D]").astype(object)
-
-
-def month_label(number: Any) -> str:
-    return str(np.datetime64(int(number), "M"))
 
 
 @dataclass(frozen=True)

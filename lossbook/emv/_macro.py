@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from lossbook.core.months import month_number
 from lossbook.emv._cycle import Cycle, Exogenous, fit_cycle
-from lossbook.emv._levels import month_number
 from lossbook.emv._links import Floats, Ints
 from lossbook.errors import Skipped
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from lossbook.core.months import month_label
 from lossbook.emv._cycle import Cycle, Exogenous, fit_cycle
 from lossbook.emv._glm import Regression, collapse, log_likelihood
-from lossbook.emv._levels import COLUMNS, NAMES, Cells, Levels, group_cells, month_label
+from lossbook.emv._levels import COLUMNS, NAMES, Cells, Levels, group_cells
 from lossbook.emv._links import PROBIT, Floats, link_named
 from lossbook.errors import InputError
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lossbook.core.model import Findings
-from lossbook.emv._levels import month_dates
+from lossbook.core.months import month_dates
 from lossbook.emv._links import Ints
 from lossbook.emv._macro import MacroModel, Term, fit_macro, select_terms
 from lossbook.emv._model import Smoothed

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lossbook.emv._levels import MISSING, level_of, month_dates
+from lossbook.core.months import month_dates
+from lossbook.emv._levels import MISSING, level_of
 from lossbook.emv._links import NODES, WEIGHTS, Floats, Ints
 from lossbook.emv._macro import MacroModel
 from lossbook.emv._model import Z95, Estimate, Smoothed

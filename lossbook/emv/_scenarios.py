@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossbook.core.months import parse_month
+from lossbook.core.months import month_label, month_number, parse_month
 from lossbook.emv._cycle import Cycle, Exogenous
-from lossbook.emv._levels import month_label, month_number
 from lossbook.emv._links import Floats, Ints
 from lossbook.emv._macro import MAX_GAP, MacroModel
 from lossbook.errors import InputError, Skipped

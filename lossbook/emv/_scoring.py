@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossbook.emv._levels import month_number
+from lossbook.core.months import month_number
 from lossbook.emv._links import CLOGLOG, PROBIT, Floats, Ints, Link
 from lossbook.emv._model import asset_correlation
 from lossbook.emv._outlook import BY_SCENARIO
@@ -118,6 +118,15 @@ class Scoring:
             sigmas[f"ttc_{end}"] = {"probit": limit}
         return pd.DataFrame.from_dict(sigmas, orient="index")
 
+    def weighted_paths(self, weights: pd.Series) -> Floats:
+        """Cumulative default, by path and month from 0, under scenarios with these weights."""
+        survival = np.ones((len(self.paths.age), self._horizon + 1))
+        survival[:, 1:] = sum(
+            weight * np.cumprod(1 - self.paths.hazard(self.outlook(str(name))), axis=1)
+            for name, weight in (weights / weights.sum()).items()
+        )
+        return 1 - np.minimum.accumulate(survival, axis=1)
+
     def default_paths(self, scenario: str | None) -> DefaultPaths:
         weights = self.scenarios["weight"]
         if scenario is not None:
@@ -132,12 +141,7 @@ class Scoring:
                     f"The file has {', '.join(weights.index)}."
                 )
             weights = pd.Series({scenario: 1.0})
-        survival = np.ones((len(self.paths.age), self._horizon + 1))
-        survival[:, 1:] = sum(
-            weight * np.cumprod(1 - self.paths.hazard(self.outlook(str(name))), axis=1)
-            for name, weight in (weights / weights.sum()).items()
-        )
-        survival = np.minimum.accumulate(survival, axis=1)
+        survival = 1 - self.weighted_paths(weights)
         hazard = 1 - survival[:, 1:] / np.maximum(survival[:, :-1], 1e-300)
         sigma = self.sigma(hazard, point_in_time=scenario is not None)
         return DefaultPaths(

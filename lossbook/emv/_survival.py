@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from lossbook.core.months import month_number
 from lossbook.emv._glm import Regression, collapse
-from lossbook.emv._levels import month_number
 from lossbook.emv._links import Floats, Ints
 from lossbook.emv._paths import Coefficients, Paths
 

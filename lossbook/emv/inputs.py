@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from lossbook.emv._levels import MISSING, month_number
+from lossbook.core.months import month_number
+from lossbook.emv._levels import MISSING
 from lossbook.emv._links import Floats
 from lossbook.emv._scenarios import Scenario as Scenario
 from lossbook.emv._scenarios import read_scenarios

@@ -24,10 +24,13 @@ def tabulate(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Expectations of shape (BY_MONTH, month) and (loan, BY_LOAN), and balances in `unit`s.
 
-    The balances are (loan, instalments paid), after partial prepayment.
+    The balances are (1, loan, instalments paid), after partial prepayment. For a pool with a
+    profile in place of lags, they are the exposures by (event, loan, month).
     """
-    balances = np.zeros((len(rows), pool.horizon + 1), np.float32)
-    terms = pool.exposure
+    profile = np.zeros((2, 2, 0, 2)) if pool._profile is None else pool._profile
+    balances = np.zeros((2 if profile.size else 1, len(rows), pool.horizon + 1), np.float32)
+    # Loans that are about to leave can have paid ahead of their schedule.
+    terms, reach = pool.exposure, pool.horizon + 1 + profile.shape[2]
     by_month = np.zeros((len(BY_MONTH), pool.horizon))
     by_loan = np.zeros((len(rows), len(BY_LOAN)))
     lags = [
@@ -39,17 +42,20 @@ def tabulate(
         pool._apr[rows] / 12,
         pool._balloon[rows],
         pool._instalments[rows],
+        pool._life[rows],
         pool._schedule[rows],
         pool._schedules,
         np.ascontiguousarray(pool._lgd[rows], float),
         pool._lgvt[rows],
-        (1.0 - terms.cpr) ** (np.arange(pool.horizon + 1) / 12),
+        (1.0 - terms.cpr) ** (np.arange(reach) / 12),
         np.array(lags, float),
         np.array([terms.default_dirty_share, terms.vt_dirty_share], float),
+        profile,
+        pool._behind[rows],
         cohort,
         chances,
         1 / unit,
-        np.zeros((4, pool.horizon + 1)),
+        np.zeros((4, reach)),
         balances,
         by_month,
         by_loan,
@@ -80,12 +86,26 @@ def _lagged(owed: np.ndarray, lag: float, months: int, out: np.ndarray) -> None:
         out[u64(k + whole + 1)] = owed[u64(k + 1)] + part * (owed[k] - owed[u64(k + 1)])
 
 
+@helper
+def _profiled(
+    owed: np.ndarray, last: int, profile: np.ndarray, rate: float, months: int, out: np.ndarray
+) -> None:
+    """Exposure by month of event, from the months unpaid and the months of interest added."""
+    for t in range(months):
+        unpaid, added = profile[min(t, len(profile) - 1)]
+        paid = min(max(t + 1 - unpaid, 0.0), last)
+        whole = int(paid)
+        balance = owed[whole] + (paid - whole) * (owed[min(whole + 1, last)] - owed[whole])
+        out[t] = balance * (1 + rate * added)
+
+
 @kernel
 def _tabulate(
     balance: np.ndarray,
     rate: np.ndarray,
     balloon: np.ndarray,
     instalments: np.ndarray,
+    life: np.ndarray,
     schedule: np.ndarray,
     schedules: np.ndarray,
     lgd: np.ndarray,
@@ -93,6 +113,8 @@ def _tabulate(
     unprepaid: np.ndarray,
     lags: np.ndarray,
     dirty_share: np.ndarray,
+    profile: np.ndarray,
+    behind: np.ndarray,
     cohort: np.ndarray,
     chances: np.ndarray,
     scale: float,
@@ -104,26 +126,37 @@ def _tabulate(
     contract, owed, clean, dirty = work[0], work[1], work[2], work[3]
     lgd_step = u64(lgd.shape[1] > 1)
     for i in range(len(balance)):
-        months, chance = min(instalments[i], by_month.shape[1]), chances[cohort[i]]
+        months, chance = min(life[i], by_month.shape[1]), chances[cohort[i]]
+        last = min(instalments[i], len(owed)) - 1
         if schedule[i] < 0:
-            _level_balances(balance[i], rate[i], balloon[i], instalments[i], months, contract)
+            _level_balances(balance[i], rate[i], balloon[i], instalments[i], last, contract)
         else:
-            for k in range(months + 1):
+            for k in range(last + 1):
                 contract[k] = schedules[schedule[i], k]
-        owed[0] = contract[0]
+        for k in range(last + 1):
+            owed[k] = contract[k] * unprepaid[k]
+        # A loan that is still open after its last instalment owes that instalment.
+        for k in range(last + 1, months + 1):
+            owed[k] = owed[last] if k < life[i] else 0.0
         for t in range(months):
-            left = contract[u64(t + 1)]
-            owed[u64(t + 1)] = closing = left * unprepaid[u64(t + 1)]
-            running = 1.0 if t + 1 < instalments[i] else 0.0
-            by_month[6, t] += (chance[3, t] - chance[4, t]) * running
-            by_month[7, t] += chance[3, t] * left * unprepaid[t] - chance[4, t] * closing
-            by_month[8, t] += chance[4, t] * running
+            closing = owed[u64(t + 1)]
+            if t + 1 < instalments[i]:
+                by_month[6, t] += chance[3, t] - chance[4, t]
+                due = chance[3, t] * contract[u64(t + 1)] * unprepaid[t]
+                by_month[7, t] += due - chance[4, t] * closing
+            by_month[8, t] += chance[4, t] if t + 1 < life[i] else 0.0
             by_month[9, t] += chance[4, t] * closing
-        for k in range(months + 1):
-            balances[i, k] = owed[k] * scale
+        if not profile.size:
+            for k in range(months + 1):
+                balances[0, i, k] = owed[k] * scale
         for event in range(2):
-            _lagged(owed, lags[event, 0], months, clean)
-            _lagged(owed, lags[event, 1], months, dirty)
+            if profile.size:
+                _profiled(owed, last, profile[event, behind[i]], rate[i], months, clean)
+                for t in range(months):
+                    dirty[t], balances[event, i, t] = clean[t], clean[t] * scale
+            else:
+                _lagged(owed, lags[event, 0], months, clean)
+                _lagged(owed, lags[event, 1], months, dirty)
             events = exposures = losses = 0.0
             for t in range(months):
                 severity = lgvt[i] if event else lgd[i, u64(t) * lgd_step]

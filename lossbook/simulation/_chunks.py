@@ -24,9 +24,9 @@ def rough_hazards(pool: Pool) -> np.ndarray:
     total = pool._rates[:2].cumsum(axis=2)
     last = total.shape[2] - 1
     row = pool._curve * total.shape[2]
-    end = np.minimum(pool._age + np.minimum(pool._instalments, pool.horizon), last)
+    end = np.minimum(pool._start + np.minimum(pool._life, pool.horizon), last)
     total = total.reshape(2, -1)
-    return total.take(row + end, axis=1) - total.take(row + np.minimum(pool._age, last), axis=1)
+    return total.take(row + end, axis=1) - total.take(row + np.minimum(pool._start, last), axis=1)
 
 
 def split(pool: Pool, hazards: np.ndarray) -> list[Chunk]:
@@ -54,13 +54,13 @@ def seasoned_curves(pool: Pool, rows: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     A cohort is the loans with one curve, age and months at risk. Its curves are flat after those.
     """
-    curve, age = pool._curve[rows], pool._age[rows]
-    months = np.minimum(pool._instalments[rows], pool.horizon)
+    curve, age = pool._curve[rows], pool._start[rows]
+    months = np.minimum(pool._life[rows], pool.horizon)
     key = (curve << 32) | (age << 16) | months
     _, first, cohort = np.unique(key, return_index=True, return_inverse=True)
     ahead, ages = np.arange(pool.horizon + 1), pool._rates.shape[2]
     at = curve[first, None] * ages + np.minimum(age[first, None] + ahead, ages - 1)
-    rates = pool._rates.reshape(3, -1).take(at, axis=1)
+    rates = pool._rates.reshape(3, -1).take(at, axis=1).astype(float, copy=False)
     rates *= (ahead > 0) & (ahead <= months[first, None])
     if pool._additive:
         return cohort, np.minimum(rates.cumsum(axis=2), 1)

@@ -16,24 +16,32 @@ def default_thresholds(cumulative: np.ndarray, freedom: float | None) -> np.ndar
     return np.where(cumulative <= 0, -np.inf, np.where(cumulative >= 1, np.inf, inner))
 
 
-def monthly_chances(curves: np.ndarray, correlation: float, dependence: Dependence) -> np.ndarray:
+def monthly_chances(
+    curves: np.ndarray, correlation: float, dependence: Dependence, apart: bool = False
+) -> np.ndarray:
     """(cohort, kind, month) from seasoned curves of shape (event, cohort, month from 0).
 
     The kinds are: default; VT; E[LGD shock, in defaults alone]; no event before settlement's turn;
-    no event by the month's end.
+    no event by the month's end. With `apart`, only loans with neither event can settle.
     """
     default, vt, settled = curves
     # Within a month default comes first, then VT, then settlement.
     ends, end_tilt = _neither(default, vt, correlation, dependence)
     between, tilt = _neither(default[:, 1:], vt[:, :-1], correlation, dependence)
-    unsettled = 1 - settled[:, :-1]
+    unsettled = 1.0 if apart else 1 - settled[:, :-1]
+    open_ = ends[:, 1:] * (1 - settled[:, 1:])
+    reached = (
+        np.maximum(ends[:, 1:] - ends[:, :-1] * settled[:, :-1], open_)
+        if apart
+        else ends[:, 1:] * unsettled
+    )
     shock = -dependence.lgd_volatility * np.sqrt(dependence.lgd_correlation)
     kinds = [
         (ends[:, :-1] - between).clip(0) * unsettled * (default[:, 1:] > default[:, :-1]),
         (between - ends[:, 1:]).clip(0) * unsettled * (vt[:, 1:] > vt[:, :-1]),
         shock * (end_tilt[:, :-1] - tilt) * unsettled,
-        ends[:, 1:] * unsettled,
-        ends[:, 1:] * (1 - settled[:, 1:]),
+        reached,
+        open_,
     ]
     return np.stack(kinds, axis=1)
 

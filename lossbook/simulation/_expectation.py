@@ -37,7 +37,9 @@ def expect(pool: Pool, dependence: Dependence | None = None) -> Expectation:
 
     def means(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         cohort, curves = seasoned_curves(pool, chunk.rows)
-        chances = monthly_chances(curves, correlations[chunk.factor], dependence)
+        chances = monthly_chances(
+            curves, correlations[chunk.factor], dependence, pool._settles_apart
+        )
         return tabulate(pool, chunk.rows, cohort, chances)[:2]
 
     return gather(pool, chunks, map(means, chunks))
@@ -47,14 +49,16 @@ def event_exposures(pool: Pool) -> np.ndarray:
     """Mean exposure if the event happens, of shape ([default, VT], loan, month), as float32."""
     rows, terms = np.arange(len(pool)), vars(pool.exposure)
     owed = tabulate(pool, rows, np.zeros_like(rows), np.zeros((1, 5, pool.horizon)))[2]
-    exposures = np.zeros((2, len(pool), pool.horizon), np.float32)
+    if pool._profile is not None:
+        return owed[..., :-1]
+    owed, exposures = owed[0], np.zeros((2, len(pool), pool.horizon), np.float32)
     for exposure, event in zip(exposures, ("default", "vt"), strict=True):
         dirty = terms[f"{event}_dirty_share"]
         for kind, share in (("clean", 1 - dirty), ("dirty", dirty)):
             paid = (np.arange(pool.horizon) - terms[f"{event}_{kind}_lag"]).clip(0)
             whole, part = paid.astype(int), (paid % 1).astype(np.float32)
             exposure += share * (owed[:, whole] * (1 - part) + owed[:, whole + 1] * part)
-    return exposures * (np.arange(pool.horizon) < pool._instalments[:, None])
+    return exposures * (np.arange(pool.horizon) < pool._life[:, None])
 
 
 def gather(

@@ -44,6 +44,7 @@ class Event(NamedTuple):
     spread: np.ndarray  # (scenario,)
     independent: bool  # no factor: thresholds are probabilities and the latent is uniform
     latent: np.ndarray  # (loan, scenario) from a loan-by-loan matrix, or empty
+    owed: np.ndarray  # (loan, instalments paid): the balance after prepayment, in units
     severity: np.ndarray  # (loan, 1 or month)
     lags: tuple[np.float32, np.float32]  # clean, dirty
     dirty_share: np.float32
@@ -55,7 +56,6 @@ class Loans(NamedTuple):
     """A chunk's tables, small enough to stay in cache."""
 
     cohort: np.ndarray
-    owed: np.ndarray  # (loan, instalments paid): the balance after prepayment, in units
     unsettled: np.ndarray  # (cohort, month): the chance of no earlier settlement, or empty
 
 
@@ -235,7 +235,7 @@ def _record(
         work.floats[3],
     )
     losses, exposures = work.amounts[0], work.amounts[1]
-    owed, order, paths, totals = loans.owed, sums.order, sums.paths, sums.totals
+    owed, order, paths, totals = event.owed, sums.order, sums.paths, sums.totals
     batch, row = _batches(count), u64(first)
     # The sums are too many for the cache, so ask for them now and add to them last.
     for i in range(count):

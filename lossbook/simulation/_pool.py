@@ -37,8 +37,9 @@ class Exposure:
 
 _BY_LOAN = (
     *("loan_id", "balance", "_apr", "_balloon", "_age", "_instalments", "_lgd", "_lgvt"),
-    *("_curve", "_schedule", "_segment", "_factor"),
+    *("_curve", "_schedule", "_segment", "_factor", "_start", "_life", "_behind"),
 )
+PAST_MATURITY = "Loans at or past maturity"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,17 +62,29 @@ class Pool:
     _schedule: np.ndarray  # a row of _schedules, or -1
     _segment: np.ndarray
     _factor: np.ndarray
+    _start: np.ndarray  # the loan's place on its curve today
+    _life: np.ndarray  # its months at risk
+    _behind: np.ndarray  # 1 if it is in arrears, for _profile
     _rates: np.ndarray  # (event, curve, age)
     _schedules: np.ndarray
     _additive: bool
     _segments: tuple[str, ...] = field(default=("all",))
     _factors: tuple[str, ...] = field(default=("all",))
+    # (event, behind, months ahead, [months unpaid, months added]). If given, it replaces the lags.
+    _profile: np.ndarray | None = None
+    # The settlement curve is among loans with neither event, and so takes nothing from them.
+    _settles_apart: bool = False
 
     def __len__(self) -> int:
         return len(self.balance)
 
     def __repr__(self) -> str:
         return f"Pool({len(self):,} loans, balance {self.balance.sum():,.2f})"
+
+    def as_scheduled(self, loans: pd.DataFrame) -> pd.DataFrame:
+        """The pool's frame, in which a loan with a schedule of its own ends when that does."""
+        own = self._age + self._instalments
+        return loans.assign(term_months=np.where(self._schedule >= 0, own, loans["term_months"]))
 
     def select(self, rows: np.ndarray) -> "Pool":
         """The loans that a mask or an array of positions picks."""
@@ -148,7 +161,7 @@ def build_pool(
     curve, rates = _multiplied(table, curve, rates)
 
     unusual = {
-        "Loans at or past maturity owe their whole balance next month, and are at risk in that "
+        f"{PAST_MATURITY} owe their whole balance next month, and are at risk in that "
         "month alone": left < 1,
         "A balloon above the loan's balance is cut to the balance": (balloon > balance)
         & (left > 1),
@@ -178,6 +191,9 @@ def build_pool(
         _schedule=schedule,
         _segment=groups["segment"][0],
         _factor=groups["factor"][0],
+        _start=age,
+        _life=instalments,
+        _behind=np.zeros_like(age),
         _rates=rates,
         _schedules=balances,
         _additive=additive,
@@ -202,13 +218,15 @@ def _severity(table: Table, lgd: np.ndarray | None, horizon: int) -> np.ndarray:
     return lgd
 
 
+def multipliers(table: Table) -> list[np.ndarray]:
+    return [table.numbers(name, 0, blank=1.0) for name in ("default_multiplier", "vt_multiplier")]
+
+
 def _multiplied(
     table: Table, curve: np.ndarray, rates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A curve of its own for each curve and pair of multipliers."""
-    factors = [
-        table.numbers(name, 0, blank=1.0) for name in ("default_multiplier", "vt_multiplier")
-    ]
+    factors = multipliers(table)
     if all((factor == 1).all() for factor in factors):
         return curve, rates
     key, first = _combinations(curve, *factors)

@@ -30,6 +30,8 @@ class Units:
     @classmethod
     def of(cls, pool: Pool, dependence: Dependence) -> "Units":
         most = max(pool.balance.sum() + pool._schedules.max(axis=1).sum(), 1e-6)
+        if pool._profile is not None:
+            most *= 1 + pool._apr.max() / 12 * pool._profile[..., 1].max()
         severity = max(1, -pool._lgd.min(), pool._lgd.max(), np.abs(pool._lgvt).max())
         severity += 20 * dependence.lgd_volatility
         bits = len(pool).bit_length()
@@ -150,7 +152,7 @@ class _Worker:
         shard, pool, dependence = self.shard, self.shard.pool, self.shard.dependence
         rho, freedom = shard.correlations[chunk.factor], dependence.degrees_of_freedom
         cohort, curves = seasoned_curves(pool, chunk.rows)
-        chances = monthly_chances(curves, rho, dependence)
+        chances = monthly_chances(curves, rho, dependence, pool._settles_apart)
         by_month, by_loan, owed = tabulate(pool, chunk.rows, cohort, chances, shard.units.exposure)
         self.sums.means[chunk.number] = by_month, by_loan
         if chunk.factor not in self.factors:
@@ -165,6 +167,8 @@ class _Worker:
             latent *= shard.scenarios.scale[places].astype(np.float32)
         independent = (not (rho or freedom or shard.by_loan), not dependence.vt_correlation)
         terms = {name: np.float32(value) for name, value in vars(pool.exposure).items()}
+        if pool._profile is not None:  # `owed` is already by month of event.
+            terms = dict.fromkeys(terms, np.float32(0))
         severities = (pool._lgd[chunk.rows], pool._lgvt[chunk.rows, None])
         noise = dependence.lgd_volatility * np.sqrt(1 - dependence.lgd_correlation)
         events, reach = [], []
@@ -182,6 +186,7 @@ class _Worker:
                     spread=rows[2 + event],
                     independent=independent[event],
                     latent=_NOTHING if event else latent,
+                    owed=owed[event % len(owed)],
                     severity=np.ascontiguousarray(severities[event], np.float32),
                     lags=(terms[f"{name}_clean_lag"], terms[f"{name}_dirty_lag"]),
                     dirty_share=terms[f"{name}_dirty_share"],
@@ -194,11 +199,12 @@ class _Worker:
         if chunk.segment not in self.sums.segments:
             self.sums.segments[chunk.segment] = np.zeros((self.count + 1, 2), np.int64)
         stream = np.random.SeedSequence(shard.seed, spawn_key=(1, chunk.number))
-        unsettled = (1 - curves[2, :, :-1]).astype(np.float32) if curves[2].any() else _NOTHING
+        competes = curves[2].any() and not pool._settles_apart
+        unsettled = (1 - curves[2, :, :-1]).astype(np.float32) if competes else _NOTHING
         _kernel.sample(
             stream.generate_state(1, np.uint64)[0],
             tuple(events),
-            _kernel.Loans(cohort.astype(np.uint32), owed, unsettled),
+            _kernel.Loans(cohort.astype(np.uint32), unsettled),
             np.array(reach, float),
             self.scratch,
             self.calendar,

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from emv_books import cycle
 
+from lossbook.core.months import month_number
 from lossbook.emv._cycle import Exogenous, fit_cycle
-from lossbook.emv._levels import month_number
 from lossbook.emv._links import CLOGLOG, PROBIT
 from lossbook.emv._macro import Term, expected_sign, fit_macro, monthly, select_terms
 from lossbook.emv._paths import horizon_sigma

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.special import ndtr
 
-from lossbook.emv._levels import month_number
+from lossbook.core.months import month_number
 from lossbook.emv._links import PROBIT
 from lossbook.emv._paths import Coefficients
 from lossbook.emv._rates import ScoreLine

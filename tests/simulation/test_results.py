@@ -13,11 +13,11 @@ from simulation_pools import curve, loans, mixed
 from lossbook.simulation import (
     Dependence,
     Exposure,
-    _tables,
     build_pool,
     expect,
     simulate,
     simulate_subsamples,
+    tables,
 )
 from lossbook.simulation._result import LOSSES
 from lossbook.simulation._statistics import Distribution
@@ -123,13 +123,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(tmp_path):
 def test_the_check_on_the_mean_passes_and_can_fail():
     frames = mixed(500)
     result = simulate(build_pool(*frames), scenarios=2000)
-    assert _tables.agreement(result)[0]
+    assert tables.agreement(result)[0]
     other = expect(build_pool(*frames, exposure=Exposure(cpr=0.2)))
-    passed, message, _ = _tables.agreement(replace(result, expected=other))
+    passed, message, _ = tables.agreement(replace(result, expected=other))
     assert not passed
     assert "standard errors apart" in message
     rare = simulate(build_pool(loans(), curve("a", 1e-7)))
-    assert _tables.agreement(rare)[0]
+    assert tables.agreement(rare)[0]
 
 
 @pytest.fixture(scope="module")
@@ -146,7 +146,7 @@ def tail_ratios(risk, expected):
 
 def test_reference_pool(reference_pool):
     result = simulate(reference_pool)
-    years = _tables.build_tables(result, Dependence())["by_year"]
+    years = tables.build_tables(result, Dependence())["by_year"]
     exact = {
         "defaults": [533.19, 583.38, 410.11, 190.44, 46.78],
         "vts": [496.67, 534.71, 276.20, 65.40, 5.97],

@@ -1,0 +1,3 @@
+from ._model import ForecastModel
+
+__all__ = ["ForecastModel"]

@@ -1,0 +1,205 @@
+"""Fits the multi-state model to a history, and says what it had to assume."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lossbook.core.amortisation import level_instalment
+from lossbook.core.model import Findings
+from lossbook.curves.inputs import origination_ltv
+from lossbook.errors import ConfigError
+from lossbook.forecast import _behaviour, _drivers, _moves
+from lossbook.forecast._fitted import Effects, effect_rows
+from lossbook.forecast._hazard import fit_hazard
+from lossbook.forecast._history import History, Months
+from lossbook.forecast._settings import ForecastSettings
+from lossbook.forecast._states import BEHIND, DEFAULT, EXITS, Floats, state_names
+
+# What the contract's terms already say, and so are not offered as drivers of their own.
+_NOT_DRIVERS = ("loan_id", "origination_date", "instalment", "deposit", "balloon")
+_FEW_DEFAULTS = 30
+
+
+def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Each loan's monthly `rate`, its `balloon`, and the age at which half of the total is paid."""
+    numbers = loans.reindex(
+        columns=["amount_financed", "apr", "term_months", "balloon", "deposit", "instalment"]
+    ).astype(float)
+    financed, apr, term, balloon, deposit, stated = numbers.fillna(0).to_numpy().T
+    instalment = np.where(stated > 0, stated, level_instalment(financed, apr / 12, term, balloon))
+    halves = (instalment * term + balloon - deposit) / 2 / np.maximum(instalment, 0.01)
+    return {"rate": apr / 12, "balloon": balloon, "halves": np.ceil(halves.clip(0, term))}
+
+
+def fit_scores(
+    loans: pd.DataFrame, months: Months, settings: ForecastSettings, found: Findings
+) -> dict[str, Floats]:
+    """Each loan's score for each event, and the tables of the drivers behind them."""
+    columns = loans
+    if "ltv" not in loans:
+        terms = loans.reindex(columns=["amount_financed", "deposit", "asset_value"]).astype(float)
+        columns = loans.assign(ltv=origination_ltv(terms))
+    for key in ("drivers", "exclude"):
+        if unknown := [name for name in getattr(settings, key) or () if name not in columns]:
+            raise ConfigError(
+                f"[forecast] {key} has {unknown[0]}, which is not ltv or a column of loans: "
+                f"{', '.join(loans)}."
+            )
+    columns = columns.dropna(axis=1, how="all")
+    if settings.drivers is None:
+        columns = columns.drop(columns=list(_NOT_DRIVERS), errors="ignore")
+    elif empty := [name for name in settings.drivers if name not in columns]:
+        raise ConfigError(f"[forecast] drivers has {empty[0]}, which is empty on this tape.")
+    candidates = _drivers.Candidates(columns, settings.drivers, settings.exclude)
+    scores, verdicts, effects = {}, {}, {}
+    for event, code in EXITS.items():
+        # To reach the end of the contract is not to settle early.
+        hit = (months.outcome == code) & ((months.left > 0) | (event != "settled"))
+        scores[event] = np.zeros(len(loans))
+        if hit.any():
+            seen = _drivers.Experience.of(len(loans), months.loan, months.month, months.age, hit)
+            verdicts[event], effects[event] = candidates.choose(seen)
+            scores[event] = _drivers.score(effects[event], columns)
+    for name, tables, empty_table in (
+        ("forecast_drivers", verdicts, _drivers.NO_VERDICTS),
+        ("forecast_driver_effects", effects, _drivers.NO_EFFECTS),
+    ):
+        parts = [table.assign(event=event) for event, table in tables.items() if len(table)]
+        table = pd.concat(parts or [empty_table.assign(event="")], ignore_index=True)
+        found.tables[name] = table[["event", *empty_table]]
+    _note_drivers(found.tables["forecast_drivers"], found)
+    return scores
+
+
+def _note_drivers(table: pd.DataFrame, found: Findings) -> None:
+    used = table["driver"][table["used"] & (table["event"] == "default")]
+    if used.empty:
+        found.note(
+            "fallback",
+            "No column of loans ranks defaults out of time, so the forecast tells loans apart "
+            "only by their age and arrears.",
+        )
+    for reason in _drivers.BARRED:
+        if len(names := table["driver"][table["reason"] == reason].unique()):
+            found.note(
+                "assumption",
+                f"The forecast does not use {', '.join(names)}, as {reason}. "
+                "[forecast] drivers can name any column.",
+            )
+
+
+def fit_moves(
+    history: History,
+    months: Months,
+    span: range,
+    loans: Mapping[str, np.ndarray],
+    default_instalments: int,
+    found: Findings,
+) -> list[str]:
+    """The tables of the moves' effects and destinations. Returns the names of the states."""
+    deepest = BEHIND + max(default_instalments - 2, 0)
+    seen = (months.state, months.outcome, history.today.state)
+    states = 1 + max(int(each.max(initial=BEHIND)) for each in seen)
+    if history.arrears_from == "tape":
+        states = max(states, deepest + 1)
+    names, priors = state_names(states - BEHIND), _moves.priors(states, len(span), deepest)
+    sizes = {term.clock: len(term.basis) for terms in priors.values() for term in terms.values()}
+    parts: list[pd.DataFrame] = []
+    for move, cells in _moves.count_moves(months, loans, span, sizes):
+        # What has never happened on this book is not forecast, unless arrears lead to it.
+        if cells["events"].any() or _moves.MOVES[move].behind or move == "mature":
+            clocks = {clock: cells[clock].to_numpy() for clock in _moves.MOVES[move].clocks}
+            counts = (cells[column].to_numpy(float) for column in ("trials", "events"))
+            effects = fit_hazard(priors[move], clocks, *counts)
+            parts += effect_rows(move, priors[move], effects, cells, names, span)
+    found.tables["forecast_effects"] = pd.concat(parts, ignore_index=True)
+    shares = _moves.destinations(months, states)
+    index = pd.MultiIndex.from_product(
+        [list(shares), names, [*names, "settled"]], names=["kind", "from_state", "to_state"]
+    )
+    table = pd.DataFrame({"share": np.ravel(list(shares.values()))}, index)
+    found.tables["forecast_destinations"] = table.reset_index()
+    return names
+
+
+def fit_behaviour(
+    months: Months,
+    today: Months,
+    span: range,
+    loans: Mapping[str, np.ndarray],
+    risk: Floats,
+    found: Findings,
+) -> Floats:
+    """The table of the behaviour score's shifts. Returns today's loans' standardised scores."""
+    effects = Effects(found.tables["forecast_effects"])
+
+    def log_odds(move: str, some: Months) -> Floats:
+        return effects.log_odds(move, _moves.history_clocks(some, loans, span), risk[some.loan])
+
+    # Today's scores are those with which next month opens.
+    next_month = replace(today, month=today.month + 1)
+    score = _behaviour.standardise(Months.join([months, next_month]), risk)
+    found.tables["forecast_shifts"] = _behaviour.measure_shifts(months, score, log_odds)
+    return score[len(months) :]
+
+
+def note_assumptions(
+    history: History, months: Months, balloon: np.ndarray, found: Findings
+) -> None:
+    today, defaults = history.today, int((months.outcome == DEFAULT).sum())
+    oldest, joined = int(months.age.max()), months.entry > 0
+    beyond = int((today.age + np.minimum(today.left, 12) > oldest).sum())
+    due = balloon[today.loan].any() and not (balloon[months.loan] & (months.left == 0)).any()
+    none = (
+        "so its chance of default from arrears is an assumption"
+        if history.behind
+        else "so none is forecast"
+    )
+    for applies, kind, text in (
+        (
+            history.arrears_from == "balance",
+            "fallback",
+            "The tape has no arrears, so the forecast takes each month in which a balance fails "
+            "to fall for a missed instalment. [forecast] infer_arrears turns this off.",
+        ),
+        (
+            history.arrears_from == "none",
+            "fallback",
+            "The tape has no arrears, and the forecast does not infer them from balances. It "
+            "cannot tell which loans have already stopped paying.",
+        ),
+        (
+            history.unreported,
+            "fallback",
+            f"{history.unreported:,} months of performing loans have no arrears. The forecast "
+            "takes each loan's last figure, or none overdue if it has no earlier one.",
+        ),
+        (
+            defaults < _FEW_DEFAULTS,
+            "warning",
+            f"The forecast rests on {defaults} defaults, "
+            + ("too few to rely on." if defaults else f"{none}."),
+        ),
+        (
+            beyond,
+            "assumption",
+            f"Within a year, {beyond:,} of the {len(today):,} performing loans will be older than "
+            f"any that the forecast has seen, {oldest} months. It holds the last age's rates.",
+        ),
+        (
+            joined.mean() > 0.2,
+            "assumption",
+            "Many loans joined the tape seasoned. The forecast allows for their having been "
+            "chosen because they were up to date, an advantage that fades over two years.",
+        ),
+        (
+            due,
+            "assumption",
+            "No balloon has fallen due yet, so the forecast takes one to be missed no more often "
+            "than any other instalment. If it is missed more often, the forecast is too low.",
+        ),
+    ):
+        if applies:
+            found.note(kind, text)  # type: ignore[arg-type]

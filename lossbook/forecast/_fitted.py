@@ -1,0 +1,181 @@
+"""The fitted model's tables, and their use on loans."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lossbook.core.months import month_label
+from lossbook.forecast._calendar import Calendar
+from lossbook.forecast._hazard import Effect, Term
+from lossbook.forecast._history import ENTRY_MONTHS
+from lossbook.forecast._moves import (
+    ENDINGS,
+    HALVES,
+    MOVES,
+    RISKS,
+    VINTAGE_MONTHS,
+    contract_clocks,
+)
+from lossbook.forecast._recursion import first_exits
+from lossbook.forecast._states import BEHIND, CLEAN, Floats, Ints
+
+_OF_THE_MONTH = ("calendar", "season", "shock")
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The economy, and what is known of the loans, under which to forecast.
+
+    `macro` is a scenario's log of the default rate ÷ its long-run level, by month ahead, and
+    `consensus` the same weighted over all scenarios. With neither, today's level fades.
+    """
+
+    macro: Floats | None = None
+    consensus: Floats | None = None
+    neutral: bool = False  # an average economy
+    as_new: bool = False  # as if nothing had been learnt of the loan since its origination
+
+
+def effect_rows(
+    move: str,
+    terms: Mapping[str, Term],
+    effects: Mapping[str, Effect],
+    cells: pd.DataFrame,
+    states: Sequence[str],
+    span: range,
+) -> Iterator[pd.DataFrame]:
+    """A move's part of the table `forecast_effects`."""
+    for name, effect in effects.items():
+        clock, levels = terms[name].clock, np.arange(len(effect.values))
+        counts = {
+            column: np.bincount(cells[clock], cells[column], len(levels)).astype(np.int64)
+            for column in ("trials", "events")
+        }
+        labels = [_label(clock, level, states, span) for level in levels.tolist()]
+        yield pd.DataFrame(
+            {"move": move, "term": name, "level": levels, "label": labels, **counts}
+            | {"effect": effect.values, "standard_error": effect.errors, "spread": effect.spread}
+        )
+
+
+def _label(clock: str, level: int, states: Sequence[str], span: range) -> str:
+    match clock:
+        case "state":
+            return states[level]
+        case "risk":
+            return f"score {RISKS[level]:+.1f}"
+        case "month":
+            return month_label(span[level])
+        case "vintage":
+            return f"to {month_label(span[-1] - VINTAGE_MONTHS * level)}"
+        case "entry":
+            return f"month {level} on the tape" if level else "not a recent entry"
+        case "ending":
+            return ENDINGS[level]
+        case "progress":
+            return f"{level / 20:.0%} of the term"
+        case "halves":
+            return f"{level - HALVES:+d} months from the halves point"
+    return f"{level} months"
+
+
+class Effects:
+    """The table `forecast_effects`, as look-up arrays by move and term."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.by_move: dict[str, dict[str, Floats]] = {name: {} for name in MOVES}
+        self.calendars: dict[str, Calendar] = {}
+        groups = table.groupby(["move", "term"], sort=False).indices
+        values, trials = table["effect"].to_numpy(), table["trials"].to_numpy()
+        for (move, term), rows in groups.items():
+            self.by_move[move][term] = values[rows]
+        for move, own in self.by_move.items():
+            if "calendar" in own:
+                self.calendars[move] = Calendar(move, own, trials[groups[move, "calendar"]])
+
+    def log_odds(self, move: str, clocks: Mapping[str, Ints], score: Floats) -> Floats:
+        """The sum of the terms whose clocks are given. A move that never happens has no odds."""
+        own = self.by_move[move]
+        total = np.zeros(np.shape(clocks["age"])) if own else np.full(clocks["age"].shape, -np.inf)
+        for term, values in own.items():
+            if term == "risk":
+                total += np.interp(score, RISKS, values)
+            elif (clock := "month" if term in _OF_THE_MONTH else term) in clocks:
+                total += values[clocks[clock]]
+        return total
+
+
+class Fitted:
+    """Gives any loans' chances from the tables alone."""
+
+    def __init__(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        self.effects, self._shifts = Effects(tables["forecast_effects"]), tables["forecast_shifts"]
+        moves = tables["forecast_destinations"]
+        self.states = pd.Index(moves["from_state"].unique())
+        self._destinations = {
+            str(kind): rows["share"].to_numpy().reshape(len(self.states), -1)
+            for kind, rows in moves.groupby("kind", sort=False)
+        }
+        self._by_state = {
+            move: np.exp(own.get("state", np.zeros(len(self.states))))
+            for move, own in self.effects.by_move.items()
+        }
+        self._depth = len(self.states) - BEHIND
+
+    def life(self, left: Ints) -> Ints:
+        """The months in which a balance can be owed: arrears can outlast the contract."""
+        return np.maximum(left, 1) + 6 + 2 * self._depth
+
+    def exits(self, loans: pd.DataFrame, months: int, views: Sequence[View]) -> list[Floats]:
+        """Under each view, the chances of shape ([default, VT, settled], loan, month).
+
+        `loans` has the columns of `forecast_loans`, with `age_months` and `term_months`.
+        """
+        age, entry, halves = (
+            loans[name].to_numpy(np.int32) for name in ("age_months", "entry_months", "halves_age")
+        )
+        left, ahead = loans["term_months"].to_numpy(np.int32) - age, np.arange(1, months + 1)
+        later, balloon = ahead[:, None].astype(np.int32), loans["has_balloon"].to_numpy(bool)
+        clocks = contract_clocks(age + later, left - later, age, balloon, halves)
+        clocks["entry"] = np.where((entry >= 0) & (entry + later <= ENTRY_MONTHS), entry + later, 0)
+        plain = {
+            name: np.exp(
+                self.effects.log_odds(name, clocks, loans[f"{move.score}_score"].to_numpy())
+            )
+            for name, move in MOVES.items()
+        }
+        known = plain | dict(self._shifted(plain, loans["behaviour"].to_numpy(float), ahead))
+        state, found = self.states.get_indexer(loans["state"]), []
+        for view in views:
+            odds = dict(plain if view.as_new else known)
+            for move in self.effects.calendars:
+                odds[move] = odds[move] * np.exp(self.calendar(move, months, view))[:, None]
+            start = np.full_like(state, CLEAN) if view.as_new else state
+            exits = first_exits(
+                odds, self._by_state, self._destinations, start, left, self.life(left)
+            )
+            found.append(exits.transpose(0, 2, 1))
+        return found
+
+    def calendar(self, move: str, months: int, view: View) -> Floats:
+        calendar = self.effects.calendars[move]
+        if view.neutral:
+            return np.full(months, calendar.long_run)
+        if view.macro is None or view.consensus is None:
+            return calendar.ahead(months)
+        # A shock that reaches default in some month first shows as missed instalments before it.
+        lead = self._depth if move == "miss" else 0
+        places = np.minimum(np.arange(months + 1) + lead - 1, len(view.macro) - 1).clip(0)
+        return calendar.ahead(months, view.macro[places[1:]], view.consensus[places[0]])
+
+    def _shifted(
+        self, odds: Mapping[str, Floats], score: Floats, ahead: Ints
+    ) -> Iterator[tuple[str, Floats]]:
+        for move, rows in self._shifts.groupby("move"):
+            level, slope = (
+                np.interp(ahead, rows["months_ahead"], rows[name])[:, None]
+                for name in ("level", "slope")
+            )
+            yield str(move), odds[str(move)] * np.exp(np.nan_to_num(level + slope * score))

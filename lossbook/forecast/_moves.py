@@ -1,0 +1,194 @@
+"""The monthly moves between states: what each depends on, and the prior of each effect.
+
+In a month a loan may first default, then end in a VT, then fall further behind, and then pay up.
+Each chance is that of the move given none of those before it. The priors' spreads are on the
+log-odds scale, and docs/forecast.md says how they were chosen.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from lossbook.forecast._hazard import Term, count_cells, process, walk
+from lossbook.forecast._history import ENTRY_MONTHS, Months
+from lossbook.forecast._states import BEHIND, DEFAULT, RECENTLY_BEHIND, SETTLED, VT, Floats, Ints
+
+OLDEST, HALVES, VINTAGES, VINTAGE_MONTHS = 360, 36, 40, 6
+RISKS = np.linspace(-4, 4, 41)
+ENDINGS = (
+    *("running", "3 months left", "2 months left", "1 month left"),
+    *("last instalment", "last instalment and balloon"),
+    *("a month past the end", "further past the end", "past the end with a balloon"),
+)
+LAST, LAST_BALLOON, MONTH_PAST, FURTHER_PAST, PAST_BALLOON = range(4, 9)
+CYCLE_MONTHS = 24
+SHOCK_PERSISTENCE = 0.6
+_AGE_KNOTS = np.r_[0:6, 6:12:2, 12:24:3, 24:48:6, 48, 60, 72, 96, 120, 180, OLDEST]
+_CHUNK = 2_000_000
+
+
+@dataclass(frozen=True)
+class Move:
+    score: str  # the event whose drivers it takes
+    clocks: tuple[str, ...]
+    level: float  # the prior log-odds
+    slope: float = 1.0  # the prior effect of the score
+    behind: bool = False
+
+
+_USUAL = ("state", "risk", "age", "month", "entry", "ending")
+MOVES = {
+    "default": Move("default", (*_USUAL, "vintage"), -6),
+    "miss": Move("default", (*_USUAL, "vintage"), -4, 0.7),
+    "settle": Move("settled", (*_USUAL, "progress"), -4.5),
+    "mature": Move("settled", ("ending",), 4),
+    "vt": Move("vt", ("state", "risk", "month", "ending", "halves", "progress"), -6),
+    "default_when_behind": Move("default", _USUAL, -4, 0.2, behind=True),
+    "roll": Move("default", _USUAL, -0.5, 0.2, behind=True),
+    "catch_up": Move("default", ("state", "risk", "month", "ending"), 0.5, -0.1, behind=True),
+}
+# The moves by which a loan that is up to date gets into trouble.
+FIRST_TROUBLE = ("default", "miss")
+
+
+def trials(months: Months) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each move, the months that were open to it, and where among all months it happened."""
+    state, outcome, ended = months.state, months.outcome, months.left <= 0
+    behind, default, vt = state >= BEHIND, outcome == DEFAULT, outcome == VT
+    worse, settled = (outcome >= BEHIND) & (outcome > state), outcome == SETTLED
+    staying = ~default & ~vt
+    yield "default", ~behind, default
+    yield "miss", ~behind & staying, worse
+    yield "settle", ~behind & staying & ~worse & ~ended, settled
+    yield "mature", ~behind & staying & ~worse & ended, settled
+    yield "vt", ~default, vt
+    yield "default_when_behind", behind, default
+    yield "roll", behind & staying, worse
+    yield "catch_up", behind & staying & ~worse, outcome < state
+
+
+def contract_clocks(
+    age: Ints, left: Ints, age_today: Ints, balloon: np.ndarray, halves: Ints
+) -> dict[str, Ints]:
+    """Where a month stands in the contract. The arguments broadcast."""
+    plain = np.array([0, 1, 2, 3, LAST, MONTH_PAST, FURTHER_PAST], np.int8)
+    with_balloon = np.array([0, 1, 2, 3, LAST_BALLOON, PAST_BALLOON, PAST_BALLOON], np.int8)
+    place = np.clip(4 - left, 0, len(plain) - 1)
+    return {
+        "age": np.clip(age, 0, OLDEST),
+        "vintage": np.clip(age_today // VINTAGE_MONTHS, 0, VINTAGES - 1),
+        "ending": np.where(balloon, with_balloon[place], plain[place]),
+        "progress": np.clip(20 * age // np.maximum(age + left, 1), 0, 20),
+        "halves": np.clip(age - halves, -HALVES, HALVES) + HALVES,
+    }
+
+
+def history_clocks(months: Months, loans: Mapping[str, np.ndarray], span: range) -> dict[str, Ints]:
+    """Every clock but the risk class. `span` is the calendar, whose last month is today."""
+    age_today = months.age + (span[-1] - months.month)
+    terms = (loans[name][months.loan] for name in ("balloon", "halves"))
+    clocks = contract_clocks(months.age, months.left, age_today, *terms)
+    return clocks | {"state": months.state, "entry": months.entry, "month": months.month - span[0]}
+
+
+def risk_class(score: Floats) -> Ints:
+    return np.rint(np.interp(score, RISKS, np.arange(len(RISKS)))).astype(np.int8)
+
+
+def seasons(months: Ints) -> Floats:
+    return np.column_stack([wave(2 * np.pi * months / 12) for wave in (np.sin, np.cos)])
+
+
+def priors(states: int, months: int, deepest: int) -> dict[str, dict[str, Term]]:
+    """Each move's terms. From the state `deepest`, one more missed instalment is a default."""
+    lags, ends, entry = np.arange(months), np.arange(len(ENDINGS)), np.arange(ENTRY_MONTHS + 1)
+    own_state = np.diag(np.where(np.arange(states) >= BEHIND, 0.6, 0.3))
+    own_ending = np.diag(np.select([ends == 0, ends < LAST], [0, 0.3], 0.4))
+    balloon = np.isin(ends, (LAST_BALLOON, PAST_BALLOON))
+    # A pool admits only loans that are up to date. That bars default for two or three months, and
+    # leaves the pool better than its age for a year or two.
+    brief, lasting = ((entry > 0) * np.exp((1 - entry) / fade) for fade in (3, 12))
+    entering = [2 * (entry == 1), 2 * (entry == 2), entry == 3, 0.7 * brief, 0.7 * lasting]
+    # Matérn's smooth process: unlike an AR(1), it has a direction as well as a level.
+    cycle = process((1 + lags / CYCLE_MONTHS) * np.exp(-lags / CYCLE_MONTHS))
+    shocks = linalg.cholesky(linalg.toeplitz(SHOCK_PERSISTENCE**lags), lower=True)
+    vintages = process(0.5 ** (np.arange(VINTAGES) * VINTAGE_MONTHS / 24))
+    progress = walk(np.linspace(0, 1, 11), np.linspace(0, 1, 21))
+    found = {}
+    for name, move in MOVES.items():
+        level, size = np.full(states, float(move.level)), 0.5 if move.behind else 1.0
+        level[deepest:] = {"default_when_behind": 0.0, "roll": -6.0}.get(name, move.level)
+        ending = np.column_stack([own_ending, balloon * (0.4 if move.behind else 1.5)])
+        selected = -0.4 * lasting * (name in FIRST_TROUBLE)
+        terms = {
+            "state": Term("state", np.column_stack([np.ones(states), own_state]), 3.0, level),
+            "risk": Term("risk", RISKS[:, None], 0.3, move.slope * RISKS),
+            "age": Term("age", _age_basis(), 0.15 * size, widest=0.3 * size),
+            "vintage": Term("vintage", vintages, 0.3, widest=0.6),
+            "calendar": Term("month", cycle, 1.0 * size, widest=0.8 * size),
+            "season": Term("month", seasons(lags), 0.06, widest=0.2),
+            "shock": Term("month", shocks, 0.08, widest=2.0, heavy_tailed=True),
+            "entry": Term("entry", np.column_stack(entering), size, selected),
+            "ending": Term("ending", ending, 1.0),
+            "progress": Term("progress", progress, 1.0, widest=3.0),
+            "halves": Term("halves", _halves_basis(), 1.0, widest=5.0),
+        }
+        found[name] = {label: term for label, term in terms.items() if term.clock in move.clocks}
+    basis = np.column_stack([np.ones(len(ends)), 0.5 * np.eye(len(ends))])
+    return found | {"mature": {"ending": Term("ending", basis, 3.0, MOVES["mature"].level)}}
+
+
+def _age_basis() -> Floats:
+    """Rates can change sharply in the first months, and then ever more slowly. It is 0 at 12."""
+    basis = walk(np.log(_AGE_KNOTS + 1.0), np.log(np.arange(OLDEST + 1) + 1.0))
+    basis = basis * np.where(_AGE_KNOTS[:-1] < 6, 8.0, 1.0)
+    return basis - basis[12]
+
+
+def _halves_basis() -> Floats:
+    knots = np.r_[-HALVES, -24, -18, -12, -9, -6:7, 9, 12, 15, 18, 24, HALVES]
+    basis = walk(knots / 12, np.arange(-HALVES, HALVES + 1) / 12)
+    return basis - basis[HALVES]
+
+
+def count_moves(
+    months: Months, loans: Mapping[str, np.ndarray], span: range, sizes: Mapping[str, int]
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each move's `trials` and `events` by its clocks. `loans` has each event's risk class too."""
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in MOVES}
+    for start in range(0, len(months), _CHUNK):
+        some = months[start : start + _CHUNK]
+        clocks = history_clocks(some, loans, span)
+        for name, open_, event in trials(some):
+            clocks["risk"] = loans[MOVES[name].score][some.loan]
+            own = {clock: clocks[clock][open_] for clock in MOVES[name].clocks}
+            parts[name].append(count_cells(own, sizes, event[open_]))
+    for name, move in MOVES.items():
+        cells = pd.concat(parts.pop(name)).groupby("key", sort=False).sum()
+        levels = np.unravel_index(cells.index.to_numpy(), [sizes[clock] for clock in move.clocks])
+        yield name, cells.assign(**dict(zip(move.clocks, levels, strict=True)))
+
+
+def destinations(months: Months, states: int) -> dict[str, Floats]:
+    """Where a loan goes when it worsens, pays up or does neither: (from, to), with settled last."""
+    valid = (months.outcome >= 0) | ((months.outcome == SETTLED) & (months.left > 0))
+    to = np.where(months.outcome == SETTLED, np.int8(states), months.outcome)[valid]
+    key = months.state[valid].astype(np.int16) * np.int16(states + 1) + to
+    counts = np.bincount(key, minlength=states * (states + 1)).reshape(states, -1)
+    now, then = np.indices(counts.shape)
+    behind, settled = now >= BEHIND, then == states
+    worse = (then >= BEHIND) & (then > now) & ~settled
+    better = np.where(behind, (then < now) | settled, settled)
+    usual = {
+        "worse": (worse, np.clip(now + 1, BEHIND, states - 1)),
+        "better": (better, np.where(behind, RECENTLY_BEHIND, states)),
+        "same": (~worse & ~better, now),
+    }
+    found = {}
+    for name, (allowed, likeliest) in usual.items():
+        shares = counts * allowed + (then == likeliest)
+        found[name] = shares / shares.sum(axis=1, keepdims=True)
+    return found
