@@ -21,10 +21,7 @@ def first_principal(balance: Any, rate: Any, months: Any, balloon: Any) -> Any:
 
 def level_instalment(balance: Any, rate: Any, months: Any, balloon: Any) -> Any:
     """The monthly payment that leaves only the balloon owing."""
-    discount = np.power(1.0 + rate, -months)
-    with np.errstate(invalid="ignore"):
-        with_interest = (balance - balloon * discount) * rate / (1 - discount)
-    return np.where(rate == 0, (balance - balloon) / months, with_interest)
+    return balance * rate + first_principal(balance, rate, months, balloon)
 
 
 def balance_after(balance: Any, rate: Any, months: Any, balloon: Any, paid: Any) -> Any:

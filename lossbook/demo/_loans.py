@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from lossbook.core.amortisation import level_instalment
+from lossbook.core.amortisation import balance_after, level_instalment
 from lossbook.demo._economy import LAST_MONTH, Economy, to_dates
 from lossbook.demo._parameters import (
     DIRTY_LAG,
@@ -146,6 +146,5 @@ class Contracts:
         rate, term = self.rate[i], self.term[i]
         # The balloon gives way only when prepayments leave too little to amortise.
         balloon = np.minimum(self.balloon[i], 0.98 * balance)
-        level = level_instalment(balance, rate, np.maximum(term - paid_to, 1), balloon)
-        growth = (1 + rate) ** (to - paid_to)
-        return np.where(to >= term, 0, balance * growth - level * (growth - 1) / rate).round(2)
+        owed = balance_after(balance, rate, np.maximum(term - paid_to, 1), balloon, to - paid_to)
+        return np.where(to >= term, 0, owed).round(2)
