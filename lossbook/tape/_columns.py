@@ -12,7 +12,7 @@ import pyarrow as pa
 from lossbook.errors import ConfigError
 from lossbook.tape import _dates
 from lossbook.tape._mapping import Item
-from lossbook.tape._schema import fold
+from lossbook.tape._schema import FREQUENCIES, fold
 from lossbook.tape._settings import TapeSettings
 from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection, constant, table
@@ -21,6 +21,11 @@ from lossbook.tape._sql import Connection, constant, table
 _NO_TEXT = r"(?i)|[-–—]+|#?n/a|null|\\N|nd[1-5](-\d{4}-\d\d-\d\d)?"
 NO_VALUE = _NO_TEXT + r"|\.{1,2}|n\.?a\.?|none|nan|nat"
 _MOST_SPELLINGS = 1000
+_FREQUENCY_OF = {
+    fold(word): name
+    for name, (_, words) in FREQUENCIES.items()
+    for word in (name, *words.split(","))
+}
 
 
 @dataclass
@@ -88,6 +93,16 @@ def read_id(context: Context, item: Item, *, strict: bool = True) -> Piece:
     )
 
 
+def read_flag(context: Context, item: Item) -> Piece:
+    text = f"lower({trimmed(context.source(item))})"
+    return Piece(
+        f"CASE WHEN {text} IN ('y', 'yes', 't', 'true', '1', '1.0') THEN true"
+        f" WHEN {text} IN ('n', 'no', 'f', 'false', '0', '0.0') THEN false END",
+        f"NOT regexp_full_match({text}, '{NO_VALUE}')",
+        "is not yes or no",
+    )
+
+
 def read_words(context: Context, item: Item, rows: str) -> Piece:
     """Codes, and text in which one word may be spelt in several ways."""
     source, target = context.source(item), item.field
@@ -115,6 +130,8 @@ def read_words(context: Context, item: Item, rows: str) -> Piece:
             uses[words[text]] += count
         usual = {_plainest(word): word for word in sorted(uses, key=lambda w: (uses[w], w))}
         values = {text: usual[_plainest(word)] for text, word in words.items()}
+        if target.name == "payment_frequency":
+            values |= {t: _FREQUENCY_OF[fold(t)] for t in words if fold(t) in _FREQUENCY_OF}
     values |= dict.fromkeys(blank, target.default)
     default = constant(context.db, target.default) if target.default else "NULL"
     if all(text == value for text, value in values.items()):

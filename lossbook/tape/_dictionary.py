@@ -9,7 +9,7 @@ from lossbook.tape._rules import RULES
 from lossbook.tape._schema import MAX_TERM, ROWS, TABLES, Field
 from lossbook.tape._settings import Column
 
-_KINDS = {"id": "text, exact", "code": "code", "rate": "fraction", "integer": "whole number"}
+_KINDS = {"id": "text, exact", "flag": "yes or no", "rate": "fraction", "integer": "whole number"}
 _OPENING = """\
 # Data dictionary
 

@@ -57,6 +57,11 @@ ABS_EE = Format(
             },
         ),
         vehicle_condition=Column(column="vehicleNewUsedCode", codes={"1": "new", "2": "used"}),
+        maturity_date="loanMaturityDate",
+        payment_frequency=Column(
+            column="paymentTypeCode",
+            codes={"1": "fortnightly", "2": "monthly", "3": "quarterly", "4": "", "98": ""},
+        ),
         manufacturer="vehicleManufacturerName",
         model_year="vehicleModelYear",
         payment_to_income="paymentToIncomePercentage",
@@ -80,6 +85,8 @@ ABS_EE = Format(
         ),
         days_past_due="currentDelinquencyStatus",
         payment="totalActualAmountPaid",
+        maturity_date="loanMaturityDate",
+        forborne="reportingPeriodModificationIndicator",
     ),
     flows=_columns(
         charged_off="chargedoffPrincipalAmount",
@@ -96,9 +103,11 @@ _ESMA_NAMES = {
     14: "Obligor Legal Type",
     23: "Product Type",
     24: "Origination Date",
+    25: "Maturity Date",
     26: "Original Term",
     29: "Original Principal Balance",
     30: "Current Principal Balance",
+    34: "Scheduled Principal Payment Frequency",
     37: "Payment Due",
     38: "Balloon Amount",
     39: "Down Payment Amount",
@@ -143,6 +152,8 @@ ESMA = Format(
             column="AUTL56", codes={"NEWX": "new", "USED": "used", "DEMO": "demo", "OTHR": "other"}
         ),
         borrower_type="AUTL14",
+        maturity_date="AUTL25",
+        payment_frequency=Column(column="AUTL34", codes={"OTHR": ""}),
         manufacturer="AUTL53",
     ),
     performance=_columns(
@@ -158,6 +169,8 @@ ESMA = Format(
         ),
         days_past_due="AUTL69",
         default_reason="AUTL71",
+        maturity_date="AUTL25",
+        forborne=Column(sql="upper(AUTL70) IN ('RNAR', 'RARR')"),
     ),
     flows=_columns(recovered_to_date="AUTL76", sale_price="AUTL77"),
 )

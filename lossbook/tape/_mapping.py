@@ -58,14 +58,15 @@ class Binding:
             self._bind(each, request.columns.get(each.name, Column()))
         for name, column in request.columns.items():
             if name not in known:
-                self._check_own_name(name, known)
+                self._check_own_name(name)
                 self._bind(Field(name, "any"), column).own = True
         if self._faults:
             raise InputError("\n".join(self._describe(*fault) for fault in self._faults.items()))
         if request.extras:
             self._bind_the_rest()
 
-    def _check_own_name(self, name: str, known: set[str]) -> None:
+    def _check_own_name(self, name: str) -> None:
+        known = [each.name for each in self.request.fields if not each.lenient]
         where = f"tape.{self.request.table}.columns.{name}"
         if meant := get_close_matches(snake(name), known, 1, 0.87):
             raise ConfigError(f"{where} is not a field. Did you mean {meant[0]}?")

@@ -9,7 +9,7 @@ import duckdb
 
 from lossbook._duck import identifier
 from lossbook.errors import ConfigError, InputError
-from lossbook.tape._columns import Context, Piece, read_dates, read_id, read_words
+from lossbook.tape._columns import Context, Piece, read_dates, read_flag, read_id, read_words
 from lossbook.tape._mapping import Binding, Item, Request, as_text, usable_type
 from lossbook.tape._numbers import define_macros, read_numbers
 from lossbook.tape._schema import NUMERIC, SQL_TYPES
@@ -30,6 +30,7 @@ class Parsed:
     own: list[str]
     sources: list[Source]
     notes: list[str]
+    warnings: list[str]
     later: str | None = None  # a view of the loan IDs on rows after the as-of month
 
     @property
@@ -62,7 +63,7 @@ def parse(
     ]
     pieces = read_dates(context, dates, rows)
     later_ids = None
-    if as_of and dated and not context.refusals:
+    if as_of and dated and request.dated_by not in context.refusals:
         whole, (rows, later_files) = rows, _cut(context, rows, pieces[dated[0]], as_of)
         files -= later_files
         if rows != whole and items[0].positions:
@@ -77,6 +78,11 @@ def parse(
     )
     items = [item for item in items if not item.own or _has_values(context, item, rows, files)]
     pieces |= _read(context, [item for item in items if item not in pieces], rows)
+    warnings = []
+    for item in items:
+        if item.field.lenient and (item.positions or item.expression):
+            pieces[item], doubt = _excused(context, item, pieces[item], rows)
+            warnings += [doubt] if doubt else []
     if context.refusals:
         raise InputError("\n".join(context.refusals.values()))
     return Parsed(
@@ -84,6 +90,7 @@ def parse(
         [item.field.name for item in items if item.own],
         _sources(sheets, items, files),
         _notes(context, items, files),
+        warnings,
         later_ids,
     )
 
@@ -120,12 +127,32 @@ def _read(context: Context, items: Sequence[Item], rows: str) -> dict[Item, Piec
     for item in items:
         if item.field.kind == "id":
             pieces[item] = read_id(context, item, strict=item.raw.startswith("r"))
+        elif item.field.kind == "flag":
+            pieces[item] = read_flag(context, item)
         elif item not in pieces:
             words = item.field.kind != "any" or context.table == "loans"
             pieces[item] = (
                 read_words(context, item, rows) if words else read_id(context, item, strict=False)
             )
     return pieces
+
+
+def _excused(context: Context, item: Item, piece: Piece, rows: str) -> tuple[Piece, str]:
+    """A lenient field with its bad values made blank, and the warning that says so."""
+    target, value = item.field, piece.value
+    if refusal := context.refusals.pop(target.name, None):
+        return _absent(context, item), f"{refusal} Until then the column is not used."
+    if target.minimum is not None:
+        value = f"if({value} BETWEEN {target.minimum} AND {target.maximum}, {value}, NULL)"
+    [(bad, example)] = context.db.execute(
+        f"SELECT count(*), left(min({item.raw}::VARCHAR), 30) FROM {rows} {piece.join}"
+        f" WHERE {value} IS NULL AND {item.raw} NOT NULL AND {piece.given}"
+    ).fetchall()
+    doubt = (
+        f"{bad:,} values of {target.name}, such as {example!r}, cannot be used and were taken as"
+        f" blank. Correct them, or give them codes under {context.setting(item)}."
+    )
+    return Piece(value, "false", join=piece.join), doubt if bad else ""
 
 
 def _absent(context: Context, item: Item) -> Piece:
@@ -227,7 +254,7 @@ def _assemble(context: Context, pieces: dict[Item, Piece], rows: str, blanks_all
                 f"CASE WHEN {value} IS NULL THEN if({complaint} IS NULL, {told}, NULL) END"
             )
         for limit, test, word in ((target.minimum, "<", "below"), (target.maximum, ">", "above")):
-            if limit is not None:
+            if limit is not None and not target.lenient:
                 told = _told(context, item, f"is {word} {limit:g}")
                 outside.append(f"CASE WHEN {value} {test} {limit!r} THEN {told} END")
     typed = ", ".join(f"{piece.value} AS {item.raw}_typed" for item, piece in pieces.items())

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
-Kind = Literal["id", "text", "code", "date", "month", "integer", "money", "rate", "number", "any"]
+Kind = Literal[
+    "id", "text", "code", "flag", "date", "month", "integer", "money", "rate", "number", "any"
+]
 NUMERIC = ("integer", "money", "rate", "number")
 
 
@@ -36,6 +38,9 @@ class Field:
     """Other headers that are read as this field with no mapping."""
     hints: str = ""
     """Lenders' usual names, comma-separated, from which `init` proposes a mapping."""
+    lenient: bool = False
+    """A value that cannot be read is taken as blank, with a warning. Such a field is newer than
+    some tapes, whose own column of that name must not stop them."""
 
 
 @lru_cache(maxsize=4096)
@@ -52,6 +57,17 @@ def fold(name: str) -> str:
 WHOLE_TAPE = dt.date(2199, 12, 1)  # as of this month nothing is left out
 MAX_TERM = 600
 STATUSES = ("active", "default", "vt", "settled", "written_off", "removed")
+# Each payment frequency, with its payments in a year and its other spellings.
+FREQUENCIES = {
+    "weekly": (52, "w, wk, week, wkly, 1w"),
+    "fortnightly": (26, "f, fortnight, biweekly, two weekly, 2 weekly, 2w, every 2 weeks"),
+    "four-weekly": (13, "4 weekly, 4w, every 4 weeks, lunar"),
+    "semi-monthly": (24, "twice monthly, twice a month"),
+    "monthly": (12, "m, month, mth, mthly, mnth, 1m, calendar monthly"),
+    "quarterly": (4, "q, quarter, qtr, qutr, 3m"),
+    "half-yearly": (2, "semi, semi annual, semi annually, 6m"),
+    "yearly": (1, "year, annual, annually, 12m"),
+}
 
 # fmt: off
 _LOAN_ID = Field(
@@ -72,9 +88,10 @@ LOANS = (
           minimum=0.01,
           hints="advance, amount advanced, original balance, loan amount, original amount,"
           "finance amount, financed, amount of credit, original principal, principal"),
-    Field("apr", "rate", "The nominal annual interest rate.", required=True, minimum=0, maximum=20,
+    Field("apr", "rate", "The annual interest rate: nominal, unless `apr_is` says effective.",
+          required=True, minimum=0, maximum=20,
           hints="interest rate, rate, customer rate, nominal rate, annual rate, coupon, int rate"),
-    Field("instalment", "money", "The regular monthly payment.", minimum=0,
+    Field("instalment", "money", "The regular payment. It is stored as a monthly sum.", minimum=0,
           aliases=("installment",),
           hints="monthly payment, monthly instalment, regular payment, rental, scheduled payment"),
     Field("balloon", "money", "The sum owed with the last instalment.", minimum=0,
@@ -94,6 +111,11 @@ LOANS = (
     Field("vehicle_condition", "text", "New or used.", hints="new used, new or used, condition"),
     Field("borrower_type", "text", "Individual, company and so on.",
           hints="customer type, obligor type"),
+    Field("maturity_date", "date", "The day the last instalment is due.", lenient=True,
+          hints="maturity, end date, contract end date, expiry date, final payment date"),
+    Field("payment_frequency", "text", "How often an instalment is due. Blank means monthly.",
+          codes=tuple(FREQUENCIES), lenient=True,
+          hints="frequency, repayment frequency, instalment frequency, pay frequency"),
 )
 PERFORMANCE = (
     _LOAN_ID,
@@ -108,8 +130,8 @@ PERFORMANCE = (
           "`vt` is a voluntary termination, `settled` is paid off early or at maturity, and"
           " `removed` is sold or repurchased.", codes=STATUSES, default="active",
           hints="account status, loan status, agreement status, status code"),
-    Field("instalments_overdue", "number", "Arrears, in instalments.", minimum=0, maximum=MAX_TERM,
-          aliases=("installments_overdue",),
+    Field("instalments_overdue", "number", "Arrears, in instalments. They are stored in months.",
+          minimum=0, maximum=MAX_TERM, aliases=("installments_overdue",),
           hints="months in arrears, mia, payments in arrears, payments overdue, arrears months,"
           "missed payments"),
     Field("days_past_due", "integer", "Arrears, in days.", minimum=0, maximum=31 * MAX_TERM,
@@ -120,6 +142,15 @@ PERFORMANCE = (
           aliases=("behavior_score",), hints="behavioural score, behavioral score, current score"),
     Field("default_reason", "text", "Why the loan defaulted: fraud or death, say.",
           hints="reason for default, write off reason, reason"),
+    Field("current_term_months", "integer",
+          "The term as it now stands, counted from origination, with any extension.", minimum=1,
+          maximum=2 * MAX_TERM, lenient=True, hints="current term, revised term, extended term"),
+    Field("maturity_date", "date", "The day the last instalment is now due.", lenient=True,
+          hints="current maturity date, revised maturity date, maturity, expiry date"),
+    Field("forborne", "flag", "The loan is restructured, or has another concession.", lenient=True,
+          hints="forbearance, forbearance flag, restructured, modification flag"),
+    Field("in_litigation", "flag", "Legal action has begun.", lenient=True,
+          hints="litigation, litigation flag, legal flag"),
 )
 CASHFLOWS = (
     _LOAN_ID,
@@ -154,6 +185,7 @@ SQL_TYPES = {
     "text": "VARCHAR",
     "code": "VARCHAR",
     "any": "VARCHAR",
+    "flag": "BOOLEAN",
     "date": "DATE",
     "month": "DATE",
     "integer": "INTEGER",

@@ -99,6 +99,8 @@ class TapeSettings(Section):
     """Further markers of a missing value, in every column."""
     ignore: Texts = ()
     """Patterns of files that are no part of the tape."""
+    apr_is: Literal["nominal", "effective"] = "nominal"
+    """Whether `apr` is twelve times the monthly rate, or compounds it, as a UK or EU APR does."""
     deal: Literal["column", "folder"] = "column"
     """What names the deal in ABS-EE and ESMA files: their first field, or the file's folder."""
     loans: TableSettings = TableSettings()

@@ -4,16 +4,26 @@ import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import pyarrow as pa
+
 from lossbook._duck import identifier
 from lossbook.errors import InputError
 from lossbook.sql import query_text
 from lossbook.tape._formats import ABS_EE, Format, recognise
 from lossbook.tape._mapping import Binding, Request
 from lossbook.tape._parse import Parsed, parse
-from lossbook.tape._schema import CASHFLOWS, DATED_BY, PERFORMANCE, SQL_TYPES, TABLES, Field
+from lossbook.tape._schema import (
+    CASHFLOWS,
+    DATED_BY,
+    FREQUENCIES,
+    PERFORMANCE,
+    SQL_TYPES,
+    TABLES,
+    Field,
+)
 from lossbook.tape._settings import Column, TapeSettings
 from lossbook.tape._sheets import Sheet
-from lossbook.tape._sql import Connection
+from lossbook.tape._sql import Connection, table
 
 _DEAL = Field("deal", "id")
 _MONTH = replace(PERFORMANCE[1], required=False)
@@ -66,6 +76,7 @@ class TapeViews:
     settings: TapeSettings
     as_of: dt.date
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     sources: list[tuple[str, str, str, str | None, str | None]] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
 
@@ -82,8 +93,45 @@ class TapeViews:
             loans = self._parse("loans", request_for("loans", self.settings))
             history = self._parse("performance", request_for("performance", self.settings))
             if loans and history:
-                self._view("parsed_loans", f"SELECT *, false AS terms_changed FROM {loans.view}")
-                self._view("parsed_performance", f"FROM {history.view}")
+                self._view("read_loans", f"SELECT *, false AS terms_changed FROM {loans.view}")
+                self._view("read_performance", f"FROM {history.view}")
+        if not self.errors:
+            self._by_the_month()
+
+    def _by_the_month(self) -> None:
+        """Effective rates become nominal, and instalments and arrears become monthly."""
+        yearly = pa.table(
+            {"name": list(FREQUENCIES), "times": [n for n, _ in FREQUENCIES.values()]}
+        )
+        self._view("frequencies", f"FROM {table(self.db, yearly)}")
+        effective = self.settings.apr_is == "effective"
+        apr = "round(12 * (pow(1 + greatest(apr, 0), 1 / 12) - 1), 14)" if effective else "apr"
+        self._view(
+            "nominal_loans", f"SELECT * REPLACE (if(apr >= 0, {apr}, apr) AS apr) FROM read_loans"
+        )
+        self.notes += ["The APRs are effective rates, and were made nominal."] * effective
+        others = {}
+        if any(source[:2] == ("loans", "payment_frequency") for source in self.sources):
+            others = dict(
+                self.db.execute(
+                    "SELECT payment_frequency, count(*) FROM read_loans"
+                    " WHERE payment_frequency <> 'monthly' GROUP BY 1 ORDER BY 1"
+                ).fetchall()
+            )
+        self._view("parsed_loans", query_text("monthly_loans") if others else "FROM nominal_loans")
+        history = query_text("monthly_arrears") if others else "FROM read_performance"
+        self._view("parsed_performance", history)
+        if known := [f"{n:,} pay {name}" for name, n in others.items() if name in FREQUENCIES]:
+            self.notes.append(
+                f"Of the loans, {', '.join(known)}. Their instalments were made monthly sums, and"
+                " their instalments overdue whole months."
+            )
+        if unknown := [name for name in others if name not in FREQUENCIES]:
+            self.warnings.append(
+                f"{sum(others[name] for name in unknown):,} loans have a payment_frequency such as"
+                f" {unknown[0][:30]!r}, and were taken as monthly. If they are not, give it codes"
+                f" under [tape.loans.columns.payment_frequency], from {', '.join(FREQUENCIES)}."
+            )
 
     def _view(self, name: str, query: str) -> None:
         self.db.execute(f"CREATE OR REPLACE TEMP VIEW {name} AS {query}")
@@ -103,6 +151,7 @@ class TapeViews:
             self.errors.append((flat if "has no column" in str(error) else "") + str(error))
             return None
         self.notes += parsed.notes
+        self.warnings += parsed.warnings
         self.sources += [(table, *s) for s in parsed.sources if not (files and s[0] == "month")]
         if table == "performance":
             none = "(SELECT NULL::VARCHAR AS loan_id WHERE false)"
@@ -146,12 +195,12 @@ class TapeViews:
         if not (loans and rows):
             return
         self._view("flat_terms", f"FROM {loans.view}")
-        self._view("parsed_loans", query_text("flat_loans"))
+        self._view("read_loans", query_text("flat_loans"))
         # The files' own columns describe the loan, and its months as well if they ever change.
         fixed = [name for name in rows.own if name in loans.own and not self._varies(rows, name)]
         self.sources = [s for s in self.sources if not (s[0] == "performance" and s[1] in fixed)]
         left_out = f"EXCLUDE ({', '.join(map(identifier, fixed))})" if fixed else ""
-        self._view("parsed_performance", f"SELECT * {left_out} FROM {rows.view}")
+        self._view("read_performance", f"SELECT * {left_out} FROM {rows.view}")
 
     def _leaving(self, request: Request, other: Request) -> Request:
         try:
@@ -191,11 +240,11 @@ class TapeViews:
             f"SELECT * EXCLUDE (deal) REPLACE ({loan_id} AS loan_id,"
             " coalesce(portfolio, deal) AS portfolio) FROM deal_terms",
         )
-        self._view("parsed_loans", query_text("flat_loans"))
+        self._view("read_loans", query_text("flat_loans"))
         self._view("deal_reports", f"SELECT * REPLACE ({loan_id} AS loan_id) FROM {rows.view}")
         self._view("deal_rows", query_text("deal_rows"))
         helpers = [*known.flows, "deal"]
-        self._view("parsed_performance", f"SELECT * EXCLUDE ({', '.join(helpers)}) FROM deal_rows")
+        self._view("read_performance", f"SELECT * EXCLUDE ({', '.join(helpers)}) FROM deal_rows")
         amounts = [source for source in rows.sources if source[0] in known.flows]
         self.sources = [source for source in self.sources if source[1] not in helpers]
         if own_cashflows is None:

@@ -87,6 +87,7 @@ class Tape:
         found = Findings({"typed_macro": macro, "source_columns": _rows(views.sources, _SOURCES)})
         for note in dict.fromkeys((*views.notes, *notes)):
             found.note("assumption", note)
+        found.notes += [("warning", text) for text in dict.fromkeys(views.warnings)]
         empty = [s.name for s in sheets["performance"] if not pq.read_metadata(s.stored).num_rows]
         if empty:
             found.note("warning", f"There are no rows in {named(empty)}. Did the export fail?")
