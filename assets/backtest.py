@@ -30,7 +30,7 @@ _SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt")
         *(*_OUTCOME_READS, *_SEVERITY_READS, "pool", "loan_bands", "lgd_defaults", "lgd_drivers"),
         *("transition_counts", "recovery_months"),
     ),
-    settings=("backtest", "transitions", "recoveries", *ENGINE_SETTINGS),
+    settings=("backtest", "recoveries", *ENGINE_SETTINGS),
     hindsight=(*ENGINE_READS, *PARAMETER_TABLES, "recovery_debt_forecasts"),
     tables={
         "backtest_tests": "The out-of-time tests that set the lights: forecast, outcome and band.",

@@ -87,10 +87,13 @@ def recomputed(step: Step, earlier: Results) -> PoolTest:
     """Simulates the earlier pool up to this month, as the base case would have."""
     months = months_between(earlier.month, step.month)
     then = cast(Step, _BaseCase(step, earlier))
-    result = engine_inputs(then, horizon=months).simulate(scheduler=None)
+    engine = engine_inputs(then, horizon=months)
+    result = engine.simulate(scheduler=None)
     simulated = {event: result.paths(names[0]) for event, names in MEASURES.items()}
-    expected = result.expected
-    return _test(step, earlier, severities(step), expected.by_month, expected.by_loan, simulated)
+    by_month, by_loan = result.expected.by_month, result.expected.by_loan
+    if engine.no_losses:
+        by_month = by_month.assign(credit_loss=np.nan, vt_loss=np.nan)
+    return _test(step, earlier, severities(step), by_month, by_loan, simulated)
 
 
 def as_published(step: Step, earlier: Results, known: pa.Table) -> PoolTest:

@@ -161,15 +161,13 @@ def pool(step: Step) -> None:
     curves = step.frame("curves", ["curve", "month", "vts", "thin", "no_history", "extrapolated"])
     if step.has("lgvt"):
         lgvt = step.frame("lgvt", ["fuel_type", "lgvt"])
-    elif curves["vts"].any():
-        raise ConfigError(
-            f"The forecast has VTs but the tape gives no LGVT. {step.skipped('lgvt')} "
-            "Or set lgvt under [assumptions]."
-        )
-    else:  # With no VT in the forecast, this multiplies nothing.
-        lgvt = pd.DataFrame({"fuel_type": [None], "lgvt": [0.0]})
+    else:  # With no VT in the forecast, 0 multiplies nothing. Otherwise it is not known.
+        lgvt = pd.DataFrame({"fuel_type": [None], "lgvt": [None if curves["vts"].any() else 0.0]})
     by_fuel = pa.table(
-        {"fuel_type": pa.array(lgvt["fuel_type"], pa.string()), "lgvt": lgvt["lgvt"]}
+        {
+            "fuel_type": pa.array(lgvt["fuel_type"], pa.string()),
+            "lgvt": pa.array(lgvt["lgvt"], pa.float64()),
+        }
     )
     step.write_sql("pool", as_of=step.month, lgvt_by_fuel=by_fuel, other_lgvt=lgvt["lgvt"].iloc[0])
 

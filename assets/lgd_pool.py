@@ -10,7 +10,7 @@ from lossbook.lgd.drivers import VALUE_COLUMNS
 from lossbook.lgd.projection import Projection, after_fall
 
 # What a stage that calls `pool_lgd` must declare.
-POOL_LGD_READS = ("loans", "macro", "lgd_parameters", "lgd_models")
+POOL_LGD_READS = ("loans", "macro", "lgvt", "lgd_parameters", "lgd_models")
 POOL_LGD_SETTINGS = ("assumptions",)
 
 
@@ -20,17 +20,27 @@ def _with_drivers(step: Results, pool: pd.DataFrame, champion: Projection) -> pd
     return champion.with_drivers(pool, loans, step.frame("macro"), step.month)
 
 
+def missing_severity(step: Results, pool: pd.DataFrame) -> str | None:
+    """Why no loss can be forecast for these rows of `pool`, if that is so."""
+    if step.config.assumptions.lgd is None and (reason := step.skipped("lgd_models")):
+        return (
+            f"Losses need an LGD, or loss given default. {reason} To go on without it, set lgd "
+            "under [assumptions] in the config, as a fraction."
+        )
+    if pool["lgvt"].hasnans:
+        raise ConfigError(
+            f"The forecast has VTs but the tape gives no LGVT. {step.skipped('lgvt')} "
+            "Or set lgvt under [assumptions]."
+        )
+    return None
+
+
 def pool_lgd(
     step: Results, pool: pd.DataFrame, horizon: int, vehicle_value_fall: float = 0.0
 ) -> NDArray[np.float32]:
     """The LGD of each row of `pool` if it defaults in month 1 to `horizon`: (loans, horizon)."""
     flat = step.config.assumptions.lgd
     if flat is None:
-        if reason := step.skipped("lgd_models"):
-            raise ConfigError(
-                f"The run needs a loss given default. {reason} To go on without it, set lgd under "
-                "[assumptions] in the config, as a fraction."
-            )
         champion = Projection.of(step.frame("lgd_models"))
         if len(pool) and not champion.is_flat:
             return champion.by_month(

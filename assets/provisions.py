@@ -6,8 +6,8 @@ import pandas as pd
 
 from lossbook.assets._runtime import Check, Step, stage
 from lossbook.assets.emv import EMV_TABLES, emv_pool
-from lossbook.assets.lgd_pool import POOL_LGD_READS, POOL_LGD_SETTINGS, pool_lgd
-from lossbook.assets.simulation_inputs import engine_terms
+from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
+from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
 from lossbook.emv import EmvModel
 from lossbook.errors import Skipped
 from lossbook.provisions.movement import AMOUNTS, movement, pence
@@ -16,15 +16,16 @@ from lossbook.provisions.movement import AMOUNTS, movement, pence
 @stage(
     group="provisions",
     reads=(
-        *("pool", "curves", "exposure_parameters", "lgd_best_estimates"),
+        "lgd_best_estimates",
         *POOL_LGD_READS,
-        *EMV_TABLES,
+        *FORECAST_READS,
     ),
-    settings=("provisions", "curves", *POOL_LGD_SETTINGS),
+    settings=("provisions", *FORECAST_SETTINGS),
     tables={
         "provision_loans": "Each loan's stage, PDs, LGD, expected credit loss and VT loss.",
         "provision_stages": "The provision by stage and the reason for it.",
         "provision_scenarios": "The provision under each macro scenario, with stages held fixed.",
+        "provision_months": "Performing loans' undiscounted credit loss in each month ahead.",
     },
     checks={
         "agrees_with_engine": Check(
@@ -39,20 +40,20 @@ def provisions(step: Step) -> None:
     """Stages every loan and provides for its expected credit loss."""
     from lossbook.provisions import ProvisionModel
 
-    loans, emv = step.frame("pool"), None
-    if step.config.provisions.pd_source == "emv":
-        if reason := step.skipped("emv_forecast"):
-            step.note(
-                "fallback",
-                f"Provisions take their PDs from the default curves. {reason} They therefore "
-                "ignore the economy and arrears, and only days past due put a loan in stage 2.",
-            )
-        else:
-            emv = EmvModel.from_results(step)
-            loans = loans.join(emv_pool(step, loans["loan_id"]).filter(like="_band"))
+    loans, settings = step.frame("pool"), step.config.provisions
+    if reason := missing_severity(step, loans):
+        step.skip(reason)
+    source = settings.pd_source
+    if source == "emv" and (reason := step.skipped("emv_forecast")):
+        source = "curves"
+        step.note(
+            "fallback",
+            f"Provisions take their PDs from the default curves. {reason} They therefore "
+            "ignore the economy and arrears, and only days past due put a loan in stage 2.",
+        )
+    forecast = forecast_of(step, source, settings.application_half_life)
     in_default, lgd = step.frame("lgd_best_estimates"), partial(pool_lgd, step)
-    model = ProvisionModel(step.config.provisions)
-    model.fit(loans, emv=emv, lgd=lgd, in_default=in_default, **engine_terms(step))
+    model = ProvisionModel(settings).fit(loans, forecast, lgd=lgd, in_default=in_default)
     table = model.tables.pop("provision_loans")
     table = table.assign(**{name: pence(table[name]) for name in AMOUNTS})
     step.write_sql("provision_loans", provided=table)
@@ -70,6 +71,37 @@ def provisions(step: Step) -> None:
         step.summary(f"ecl.stage_{number}", figures, "provision_stages")
         step.metric("provision_stages", f"stage_{number}_ecl", figures["ecl"])
     step.metric("provision_stages", "ecl", totals["ecl"])
+
+
+@stage(
+    group="provisions",
+    reads=("provision_loans", "provision_months", "simulation_by_month"),
+    settings=("simulation", "provisions"),
+    tables={"provision_bridge": "From the simulation's expected credit loss to the provision."},
+    checks={
+        "bridge_adds_up": Check(
+            "provision_bridge",
+            "The named steps explain the whole gap between the expected loss and the provision.",
+            blocking=True,
+        )
+    },
+)
+def provision_bridge(step: Step) -> None:
+    """Explains why the provision is not the lifetime expected loss."""
+    from lossbook.provisions.bridge import bridge
+
+    loans, simulation = step.frame("provision_loans"), step.config.simulation
+    apart = {
+        "[provisions] pd_source": step.config.provisions.pd_source,
+        "[simulation] curves_from": simulation.curves_from,
+        "[simulation] schedules": simulation.schedules,
+        "[simulation] lgd_correlation": simulation.lgd_volatility * simulation.lgd_correlation,
+        "[simulation] vt_default_correlation": simulation.vt_correlation
+        * simulation.vt_default_correlation,
+    }
+    simulated = step.frame("simulation_by_month")["credit_loss"]
+    by_month = step.frame("provision_months")["credit_loss"]
+    step.keep(bridge(simulated, by_month, loans, [key for key in apart if apart[key]]))
 
 
 @stage(

@@ -134,13 +134,13 @@ def _filtered(step: Step, text: str, pool: pd.DataFrame) -> np.ndarray:
 def securitisation(step: Step) -> None:
     """Simulates the pool's lifetime loss with both models, and allocates it to the tranches."""
     from lossbook.securitisation.deal import LoanLevel
-    from lossbook.securitisation.lifetime import remaining_life
 
     settings, loans = step.config.securitisation, step.frame("securitisation_loans")
     if not settings.parameters and (reason := step.skipped("subgroup_parameters")):
         step.skip(reason)
-    horizon = max(remaining_life(loans), step.config.simulation.horizon)
-    engine = engine_inputs(step, loans["loan_id"], horizon) if step.has("pool") else None
+    engine = engine_inputs(step, loans["loan_id"], for_life=True) if step.has("pool") else None
+    if engine and engine.no_losses:
+        step.skip(engine.no_losses)
     pool = engine.pool if engine else _pool_without_history(step, loans)
     model, loan_level = _model(step), None
     # With no parameters the curves have seen no default, and so would lose nothing.
@@ -195,7 +195,7 @@ def _model(step: Step) -> "SubgroupModel":
 
 def _pool_without_history(step: Step, loans: pd.DataFrame) -> "Pool":
     """The loans with the severities and lags of [assumptions], since none can be measured."""
-    from lossbook.securitisation.lifetime import riskless_pool
+    from lossbook.securitisation.lifetime import to_maturity
     from lossbook.simulation import Exposure
 
     given = step.config.assumptions
@@ -212,7 +212,7 @@ def _pool_without_history(step: Step, loans: pd.DataFrame) -> "Pool":
         f"lags of {terms.default_clean_lag:g} and {terms.default_dirty_lag:g} months, "
         f"{terms.default_dirty_share:.0%} of them the longer. [assumptions] sets these.",
     )
-    return riskless_pool(loans.assign(lgd=max(given.lgd, 0), lgvt=given.lgvt or 0.0), terms)
+    return to_maturity(loans.assign(lgd=max(given.lgd, 0), lgvt=given.lgvt or 0.0), terms)
 
 
 def _summarise(step: Step, tables: dict[str, pd.DataFrame]) -> None:

@@ -39,7 +39,7 @@ from lossbook.config import BASE_CASE
 def simulation(step: Step) -> None:
     """Simulate every performing loan, month by month, beside the exact expectation."""
     from lossbook.simulation import SimulationModel
-    from lossbook.simulation.tables import summarise
+    from lossbook.simulation.tables import summarise, without_losses
 
     inputs = engine_inputs(step)
     model = SimulationModel(inputs.dependence, step.config.simulation.levels, **inputs.options)
@@ -51,12 +51,13 @@ def simulation(step: Step) -> None:
         step.note("warning", text)
     if step.case != BASE_CASE:
         found.notes.clear()
-    step.keep(found)
-
     figures = summarise({name.removeprefix("simulation_"): t for name, t in found.tables.items()})
+    if inputs.no_losses:
+        figures = without_losses(found, figures, inputs.no_losses)
+    step.keep(found)
     for key, (value, source) in figures.items():
         step.summary(key, value, f"simulation_{source}")
-    for name in ("credit", "vt", "total"):
+    for name in () if inputs.no_losses else ("credit", "vt", "total"):
         expected, quantiles = figures[f"{name}.expected_loss"][0], figures[f"{name}.quantiles"][0]
         step.metric("simulation_losses", f"expected_{name}_loss", expected)
         step.metric("simulation_risk", f"{name}_loss_999", quantiles["0.999"])

@@ -4,11 +4,13 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from lossbook.assets._runtime import Step
-from lossbook.assets.emv import EMV_SETTINGS, EMV_TABLES, pool_default_paths
-from lossbook.assets.lgd_pool import POOL_LGD_READS, POOL_LGD_SETTINGS, pool_lgd
+from lossbook.assets.emv import pool_default_paths
+from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
+from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
 from lossbook.core.ids import is_in
 from lossbook.errors import ConfigError
 
@@ -16,33 +18,31 @@ if TYPE_CHECKING:
     from lossbook.simulation.inputs import EngineInputs
 
 # What a stage that calls `engine_inputs` must declare.
-ENGINE_READS = (
-    *("pool", "curves", "exposure_parameters", "loans", "loan_bands"),
-    *POOL_LGD_READS,
-    *EMV_TABLES,
-)
-ENGINE_SETTINGS = ("simulation", "curves", *POOL_LGD_SETTINGS, *EMV_SETTINGS)
+ENGINE_READS = (*FORECAST_READS, *POOL_LGD_READS, "loan_bands")
+ENGINE_SETTINGS = ("simulation", *FORECAST_SETTINGS)
 
 _POOL = ("loan_id", "balance", "apr", "term_months", "age_months", "balloon", "curve", "lgvt")
 _OPTIONS = {"scenarios", "seed", "stratify", "threads", "shards", "scheduler"}
 
 
-def engine_terms(step: Step) -> dict[str, Any]:
-    """The calibrated `curves`, `exposure` and `additive` of `build_pool`."""
-    from lossbook.simulation import Exposure
-
-    return {
-        "curves": step.frame("curves", ["curve", "month", "cum_pd", "cum_vt", "cum_settled"]),
-        "exposure": Exposure(**step.frame("exposure_parameters").iloc[0].to_dict()),
-        "additive": step.config.curves.additive,
-    }
+def _model_name(step: Step) -> str:
+    own = step.config.simulation.curves_from
+    name = {"bands": "curves", "emv": "emv", None: step.config.forecast.model}[own]
+    # The other challengers know nothing of the economy.
+    return "emv" if step.stress.macro_scenario and name != "multi_state" else name
 
 
 def engine_inputs(
-    step: Step, loan_ids: pd.Series | None = None, horizon: int | None = None
+    step: Step,
+    loan_ids: pd.Series | None = None,
+    horizon: int | None = None,
+    for_life: bool = False,
 ) -> "EngineInputs":
-    """The pool, or these of its loans, under the step's stress case. It writes no notes."""
-    from lossbook.simulation import build_pool, inputs
+    """The pool, or these of its loans, under the step's stress case. It writes no notes.
+
+    `for_life` lengthens the horizon until every loan has closed.
+    """
+    from lossbook.simulation import inputs
     from lossbook.tape.side_files import DATED_SCHEDULES, read_file, read_matrix
 
     settings, case = step.config.simulation, step.stress
@@ -53,35 +53,38 @@ def engine_inputs(
     if loans.empty:
         step.skip("No loan is performing, so there is nothing to simulate.")
 
-    # Default probabilities are the curves', unless `paths` stands in for them.
     emv = None
-    if case.macro_scenario or "emv" in (settings.curves_from, settings.correlation_from):
+    if case.macro_scenario or settings.correlation_from == "emv":
         emv = pool_default_paths(step, loans, horizon, case.macro_scenario)
-    paths = emv if case.macro_scenario or settings.curves_from == "emv" else None
+    forecast = forecast_of(step, _model_name(step))
+    if for_life:
+        horizon = max(horizon, int(forecast.life(loans).max()))
     fall = case.vehicle_value_fall
     if fall is None:
-        fall = paths.vehicle_value_fall if paths else 0.0
+        fall = forecast.vehicle_value_fall(case.macro_scenario)
 
-    lgd, columns = pool_lgd(step, loans, horizon, fall), partial(_columns, step)
+    columns = partial(_columns, step)
+    if no_losses := missing_severity(step, loans):
+        loans, lgd = loans.assign(lgvt=0.0), np.zeros((len(loans), horizon), np.float32)
+    else:
+        lgd = pool_lgd(step, loans, horizon, fall)
     loans, changes, idle = inputs.stressed(loans, lgd, case, fall, columns)
     warnings = [f"Stress case {step.case}: no performing loan is one where {x}." for x in idle]
     loans, legend = inputs.segmented(loans, settings, columns)
-    terms = engine_terms(step)
-    if paths:
-        terms["default_paths"] = paths.cum_pd, paths.path
+    terms: dict[str, Any] = {"lgd": lgd}
     if case.cpr is not None:
-        terms["exposure"] = replace(terms["exposure"], cpr=case.cpr)
+        terms["exposure"] = replace(forecast.exposure, cpr=case.cpr)
     if settings.schedules:
         dated = read_file(step.file(settings.schedules), DATED_SCHEDULES, warnings)
         terms["schedules"] = inputs.schedules_ahead(dated, step.month, loans["loan_id"], warnings)
-    pool = build_pool(loans, horizon=horizon, lgd=lgd, **terms)
+    pool = forecast.pool(loans, horizon, case.macro_scenario, **terms)
 
     files = {"factor_matrix": settings.factor_matrix, "loan_matrix": settings.loan_matrix}
     matrices = {name: read_matrix(step.file(path)) for name, path in files.items() if path}
     measured = emv.correlation if emv else None
     dependence = inputs.dependence_of(pool, settings, case, measured, matrices, warnings)
     options = settings.model_dump(include=_OPTIONS)
-    return inputs.EngineInputs(pool, dependence, options, legend, changes, warnings)
+    return inputs.EngineInputs(pool, dependence, options, legend, changes, warnings, no_losses)
 
 
 def _columns(step: Step, name: str) -> list[pd.Series]:

@@ -14,6 +14,8 @@ def print_headline(results: Results, version: int) -> None:
     book = "Synthetic book, " if results.synthetic else ""
     console.print(f"\n{book}{summary['as_of']}, version {version}")
     if "skipped" in summary["total"]:
+        if events := summary.get("credit", {}).get("expected_events"):
+            console.print(f"{summary['loans']:,} performing loans, {events:,.1f} defaults expected")
         console.print(summary["total"]["skipped"], soft_wrap=True)
     else:
         console.print(

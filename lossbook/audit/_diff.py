@@ -22,7 +22,7 @@ def loss_by_cause(
         ("pool", f"{len(left):,} loans left", -left.sum()),
         (
             "pool",
-            f"{len(run_off):,} loans stayed: balance and age",
+            f"{len(run_off):,} loans stayed: balance, age and arrears",
             run_off.sum() - old.loc[run_off.index].sum(),
         ),
         ("pool", f"{len(joined):,} loans joined", joined.sum()),

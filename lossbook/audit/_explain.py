@@ -16,6 +16,12 @@ from lossbook.store.run import Run
 
 _BY_LOAN = "simulation_loans"
 _PARAMETER_TABLES = ("exposure_parameters", "lgd_parameters")
+# The loans that stayed, as they are now but with what the old calibration gave them.
+_STAYED = {
+    "pool": "now.* REPLACE (was.curve AS curve, was.lgvt AS lgvt)",
+    "forecast_loans": """now.* REPLACE (was.default_score AS default_score,
+        was.vt_score AS vt_score, was.settled_score AS settled_score)""",
+}
 
 
 def explain_loss(graph: Graph, store: Store, old: Manifest, new: Manifest) -> pd.DataFrame:
@@ -25,17 +31,17 @@ def explain_loss(graph: Graph, store: Store, old: Manifest, new: Manifest) -> pd
         same = _settings_used(graph, old) == _settings_used(graph, new)
         between = after if same else _base_case(run).make([_BY_LOAN])
         recalibrated = _by_loan(between)
-        pool = between.scan("pool")
-        stayed = f"""
-            SELECT now.* REPLACE (was.curve AS curve, was.lgvt AS lgvt)
-            FROM {pool} AS now JOIN {before.scan("pool")} AS was USING (loan_id) ORDER BY loan_id
-        """
-        draft = run.store.root / "stayed.parquet"
-        [(rows,)] = after.connection.execute(f"COPY ({stayed}) TO ?", [str(draft)]).fetchall()
+        stayed = {
+            table: f"""SELECT {columns} FROM {between.scan(table)} AS now
+                JOIN {before.scan(table)} AS was USING (loan_id) ORDER BY loan_id"""
+            for table, columns in _STAYED.items()
+            if before.has(table) and between.has(table)
+        }
+        rows = len(losses[0].index.intersection(recalibrated.index))
         if between.stored("pool").sha256 == before.stored("pool").sha256 or not rows:
             run_off = losses[0][:rows]
         else:
-            run_off = _by_loan(_on_old_parameters(run, old, draft, rows))
+            run_off = _by_loan(_on_old_parameters(run, old, after, stayed))
     return loss_by_cause(losses[0], run_off, recalibrated, losses[1])
 
 
@@ -78,13 +84,19 @@ def _base_case(run: Run) -> Run:
     return replace(run, config=run.config.model_copy(update={"stress": {}}))
 
 
-def _on_old_parameters(run: Run, old: Manifest, pool: Path, rows: int) -> Results:
-    """The old version's calibration as it stands, with another pool in place of its own."""
+def _on_old_parameters(
+    run: Run, old: Manifest, source: Results, queries: dict[str, str]
+) -> Results:
+    """The old version's calibration as it stands, with these queries in place of its loans."""
     given = {key: record for key, record in old.records.items() if record.case is None}
-    maker = run.graph.maker("pool").name
-    swapped = {"sha256": run.store.add_object(pool, ".parquet")[:64], "rows": rows}
-    table = given[maker].tables["pool"].model_copy(update=swapped)
-    given[maker] = given[maker].model_copy(update={"tables": {"pool": table}})
+    for table, query in queries.items():
+        draft, maker = run.store.root / f"{table}.parquet", run.graph.maker(table).name
+        [(rows,)] = source.connection.execute(f"COPY ({query}) TO ?", [str(draft)]).fetchall()
+        swapped = {"sha256": run.store.add_object(draft, ".parquet")[:64], "rows": rows}
+        tables = given[maker].tables | {
+            table: given[maker].tables[table].model_copy(update=swapped)
+        }
+        given[maker] = given[maker].model_copy(update={"tables": tables})
     return replace(_base_case(run), given=given).make([_BY_LOAN])
 
 

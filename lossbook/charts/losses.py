@@ -14,6 +14,13 @@ REASONS = {
     "past_due": "Stage 2: past due",
     "default": "Stage 3: in default",
 }
+MODELS = {
+    "multi_state": "the multi-state forecast",
+    "curves": "the default curves",
+    "emv": "the EMV model",
+    "transitions": "the transition matrices",
+    "subgroups": "the subgroup rates",
+}
 LAWS = {"vasicek": "Vasicek", "log_log_normal": "Log-log-normal"}
 BASES = {
     "ttc": "Through the cycle",

@@ -26,12 +26,6 @@ def calibrate(
         measured = _split_lags(_whole_lags(lags, event, found), dirty_above)
         row |= {f"{event}_{name}": value for name, value in (measured | given).items()}
     found.tables["exposure_parameters"] = pd.DataFrame([row])
-    if any(value > 0 for name, value in row.items() if name.endswith("_lag")):
-        found.note(
-            "assumption",
-            "The simulation does not single out loans that have already stopped paying. They owe "
-            "more than others of their band, so its first-year loss tends to be too low.",
-        )
     return found
 
 

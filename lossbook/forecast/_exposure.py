@@ -31,7 +31,7 @@ def measure_exposure(
                 found = _shrunk(sums[behind == late], ahead, parent)
                 rows.append((event, late, ahead, int((behind == late).sum()), *found))
     columns = ["event", "behind", "months_ahead", "cases", "months_unpaid", "months_added"]
-    return pd.DataFrame(rows, columns=columns)
+    return pd.DataFrame(rows, columns=columns).assign(cpr=cpr)
 
 
 def _sums(cases: Approaches, ahead: int, rate: Floats, balloon: Floats, cpr: float) -> Floats:

@@ -128,6 +128,10 @@ class Fitted:
         """The months in which a balance can be owed: arrears can outlast the contract."""
         return np.maximum(left, 1) + 6 + 2 * self._depth
 
+    def state_of(self, loans: pd.DataFrame) -> Ints:
+        """Arrears deeper than any that the fit saw count as its deepest."""
+        return self.states.get_indexer(loans["state"]) % len(self.states)
+
     def exits(self, loans: pd.DataFrame, months: int, views: Sequence[View]) -> list[Floats]:
         """Under each view, the chances of shape ([default, VT, settled], loan, month).
 
@@ -147,7 +151,7 @@ class Fitted:
             for name, move in MOVES.items()
         }
         known = plain | dict(self._shifted(plain, loans["behaviour"].to_numpy(float), ahead))
-        state, found = self.states.get_indexer(loans["state"]), []
+        state, found = self.state_of(loans), []
         for view in views:
             odds = dict(plain if view.as_new else known)
             for move in self.effects.calendars:

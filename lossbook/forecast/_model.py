@@ -19,11 +19,10 @@ from lossbook.forecast._fitted import Fitted, View
 from lossbook.forecast._history import read_history
 from lossbook.forecast._moves import risk_class
 from lossbook.forecast._settings import ForecastSettings
-from lossbook.forecast._states import EXITS, Floats
+from lossbook.forecast._states import EXITS, YEAR, Floats
 from lossbook.forecast.sources import in_chunks
 
 _NEEDED = ("loan_id", "term_months", "amount_financed", "apr")
-YEAR = 12
 
 
 class ForecastModel(Model):

@@ -11,6 +11,7 @@ CLEAN, BEHIND_BEFORE, RECENTLY_BEHIND, RECENTLY_CURED = range(4)
 BEHIND = 4  # One instalment overdue. Each further one is the next state.
 DEEPEST = 11
 RECENT_MONTHS = 6
+YEAR = 12
 DEFAULT, VT, SETTLED, CENSORED = -1, -2, -3, -4
 EXITS = {"default": DEFAULT, "vt": VT, "settled": SETTLED}
 

@@ -27,6 +27,16 @@ def _competing(default: Floats, vt: Floats, settled: Floats) -> Floats:
     )
 
 
+def _joining(known: pd.DataFrame | None) -> Callable[[pd.DataFrame], pd.DataFrame]:
+    """Gives loans those columns of `known`, by `loan_id`, that they lack."""
+    if known is None:
+        return lambda loans: loans
+    by_loan = known.set_index("loan_id")
+    return lambda loans: loans.join(
+        by_loan.drop(columns=list(loans), errors="ignore"), on="loan_id"
+    )
+
+
 class Curves(Forecast):
     """The banded age curves of Caenazzo et al., as `build_pool` takes them."""
 
@@ -54,19 +64,19 @@ class Curves(Forecast):
 
 
 class Emv(Curves):
-    """Defaults by the EMV model. `states` gives loans the columns that it scores."""
+    """Defaults by the EMV model. `known` has any columns that it scores and the loans lack."""
 
     name = "emv"
 
     def __init__(
         self,
         model: EmvModel,
-        states: Callable[[pd.DataFrame], pd.DataFrame],
-        half_life: float | None = None,
+        known: pd.DataFrame | None = None,
+        half_life: float = 0.0,
         **curves: Any,
     ) -> None:
         super().__init__(**curves)
-        self._model, self._states, self._half_life = model, states, half_life
+        self._model, self._states, self._half_life = model, _joining(known), half_life
         first = model.outlook().drop_duplicates("scenario").set_index("scenario")
         self.scenarios = first[list(NO_SCENARIOS)]
 
@@ -95,23 +105,25 @@ class Emv(Curves):
 class ByIncidence(Curves):
     """Defaults by a model whose `predict(loans, months)` is the chance within so many months.
 
-    `states` gives the columns that it reads, so that like loans are scored once.
+    It reads `columns`, from the loans or from `known`. Like loans are scored once.
     """
 
     def __init__(
         self,
         name: str,
         predict: Callable[[pd.DataFrame, int], pd.Series],
-        states: Callable[[pd.DataFrame], pd.DataFrame],
+        known: pd.DataFrame,
+        columns: list[str],
         **curves: Any,
     ) -> None:
         super().__init__(**curves)
-        self.name, self._predict, self._states = name, predict, states
+        self.name, self._predict = name, predict
+        self._states, self._columns = _joining(known), columns
 
     pool = Forecast.pool
 
     def exits(self, loans: pd.DataFrame, months: int, economies: Sequence[Economy]) -> list[Floats]:
-        states = self._states(loans)
+        states = self._states(loans)[self._columns]
         kind = states.groupby(list(states), dropna=False, sort=False).ngroup().to_numpy()
         kinds = states.drop_duplicates()
         # Between these months the chance grows evenly.

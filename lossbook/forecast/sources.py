@@ -7,7 +7,7 @@ leaving, and never know which model gave them.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,8 @@ import pandas as pd
 from lossbook.errors import InputError
 from lossbook.forecast._fitted import Fitted, View
 from lossbook.forecast._states import BEHIND, Floats, Ints
-
-if TYPE_CHECKING:
-    from lossbook.simulation import Exposure, Pool
+from lossbook.simulation._pool import Exposure, Pool
+from lossbook.simulation.own_chances import outliving, riskless_pool, with_chances
 
 _CHUNK_CELLS = 150_000
 NO_SCENARIOS = pd.DataFrame({"weight": [1.0], "vehicle_value_fall": [0.0]}, ["base"])
@@ -51,7 +50,7 @@ class Forecast(ABC):
     """`loans` are always rows of the table `pool`, with any columns of `build_pool`."""
 
     name: str
-    exposure: "Exposure"
+    exposure: Exposure
     scenarios: pd.DataFrame = NO_SCENARIOS
     """`weight` and `vehicle_value_fall`, by name."""
 
@@ -80,18 +79,14 @@ class Forecast(ABC):
             each = self.exits(loans.iloc[rows], months, [Economy(name) for name in weights.index])
             yield rows, np.tensordot(weights.to_numpy(), each, 1)
 
-    def contracts(self, loans: pd.DataFrame, horizon: int, **options: Any) -> "Pool":
+    def contracts(self, loans: pd.DataFrame, horizon: int, **options: Any) -> Pool:
         """The engine's pool without any risk: enough for the exposure at each event."""
-        from lossbook.simulation.own_chances import riskless_pool
-
         return riskless_pool(loans, horizon, **{"exposure": self.exposure} | options)
 
     def pool(
         self, loans: pd.DataFrame, horizon: int, scenario: str | None = None, **options: Any
-    ) -> "Pool":
+    ) -> Pool:
         """The engine's pool under a scenario, or weighted over them. See `build_pool`."""
-        from lossbook.simulation.own_chances import with_chances
-
         pool = self.contracts(loans, horizon, **options)
         return with_chances(pool, loans, self.weighted(pool.as_scheduled(loans), horizon, scenario))
 
@@ -99,7 +94,7 @@ class Forecast(ABC):
 class MultiState(Forecast):
     """`tables` are those of `ForecastModel`, and `outlook` is `EmvModel.outlook`, if there is one.
 
-    With `by_lags`, exposures follow the lags of `exposure` and not the measured profile.
+    Given `lags`, exposures follow those and not the measured profile.
     """
 
     name = "multi_state"
@@ -107,14 +102,14 @@ class MultiState(Forecast):
     def __init__(
         self,
         tables: Mapping[str, pd.DataFrame],
-        exposure: "Exposure",
         outlook: pd.DataFrame | None = None,
-        by_lags: bool = False,
+        lags: Exposure | None = None,
     ) -> None:
-        self._fitted, self.exposure = Fitted(tables), exposure
+        self._fitted = Fitted(tables)
+        self.exposure = lags or Exposure(cpr=tables["forecast_exposure"]["cpr"].iloc[0])
         self._loans = tables["forecast_loans"].drop(columns=["age_months", "term_months"])
         self._index = pd.Index(self._loans["loan_id"])
-        self._profile = None if by_lags else tables["forecast_exposure"]
+        self._profile = None if lags else tables["forecast_exposure"]
         self._macro: dict[str, Floats] = {}
         if outlook is not None:
             first = outlook.drop_duplicates("scenario").set_index("scenario")
@@ -141,11 +136,9 @@ class MultiState(Forecast):
         found = self._fitted.exits(self._states(loans), months, views)
         return [found[distinct.index(key)] for key in keys]
 
-    def contracts(self, loans: pd.DataFrame, horizon: int, **options: Any) -> "Pool":
-        from lossbook.simulation.own_chances import outliving
-
+    def contracts(self, loans: pd.DataFrame, horizon: int, **options: Any) -> Pool:
         pool = super().contracts(loans, horizon, **options)
-        behind = self._fitted.states.get_indexer(self._states(loans)["state"]) >= BEHIND
+        behind = self._fitted.state_of(self._states(loans)) >= BEHIND
         return outliving(pool, self.life(pool.as_scheduled(loans)), self._profile, behind)
 
     def _moving(self, scenario: str | None) -> str:

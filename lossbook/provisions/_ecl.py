@@ -1,64 +1,63 @@
 """IFRS 9 stages and expected credit losses of performing loans."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lossbook.emv._links import Floats, Ints
-from lossbook.provisions._forecast import Forecast
+from lossbook.forecast._states import YEAR, Floats, Ints
+from lossbook.forecast.sources import Economy, Forecast, in_chunks
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.simulation import Pool
-from lossbook.simulation._chunks import seasoned_curves
 from lossbook.simulation._expectation import event_exposures
 from lossbook.simulation._stress import lgvt_after_fall
 
-YEAR = 12
-CHUNK_CELLS = 150_000
 # From a fall in vehicle values to each loan's LGD by month of default.
 Lgd = Callable[[float], np.ndarray]
 
 
-def _by_horizon(first: Floats, second: Floats) -> Floats:
-    """Sums of products over the first year and over life: (2, loans)."""
-    year = np.einsum("nt,nt->n", first[:, :YEAR], second[:, :YEAR])
-    return np.array([year, year + np.einsum("nt,nt->n", first[:, YEAR:], second[:, YEAR:])])
+class Provided(NamedTuple):
+    loans: pd.DataFrame
+    scenarios: pd.DataFrame
+    # Undiscounted credit loss as the simulation has it, with the scenarios blended into one.
+    blended_by_loan: Floats
+    blended_by_month: Floats
 
 
-def _measure(pool: Pool, forecast: Forecast, lgd_after: Lgd, rows: Ints) -> dict[str, Floats]:
-    """Every quantity for the loans in `rows`, over the first year and over life."""
-    chunk, path = pool.select(rows), forecast.path[rows]
-    months = min(int(chunk._instalments.max()), pool.horizon)
-    cohort, (_, cum_vt, cum_settled) = seasoned_curves(chunk, np.arange(len(rows)))
-    ahead = np.arange(1, months + 1)
-    running = ahead <= chunk._instalments[:, None]
-    # A loan can default in a month only if it has closed in none of the months before.
-    unsettled = 1 - cum_settled[:, :months]
-    open_ = (unsettled * (1 - cum_vt[:, :months]))[cohort] * running
-    terminating = (unsettled * np.diff(cum_vt)[:, :months])[cohort]
-    default_exposure, vt_exposure = event_exposures(chunk)[..., :months]
-    discount = np.exp(-np.log1p(chunk._apr / 12)[:, None] * ahead)
-    at_stake, vt_at_stake = open_ * default_exposure, terminating * vt_exposure * discount
+def _by_horizon(values: Floats) -> Floats:
+    """Sums over the first year and over life: (2, loans)."""
+    return np.array([values[:, :YEAR].sum(axis=1), values.sum(axis=1)])
 
-    def defaulting(cum_pd: Floats) -> Floats:
-        return np.diff(cum_pd[path, : months + 1])
 
+def _measure(
+    forecast: Forecast, loans: pd.DataFrame, pool: Pool, lgd_after: Lgd, months: int
+) -> tuple[dict[str, Floats], Floats]:
+    """Every quantity over the first year and over life, and the blended loss by loan and month."""
+    weights, falls = forecast.weights(), forecast.scenarios["vehicle_value_fall"]
+    wanted = [Economy(name) for name in falls.index]
+    wanted += [Economy(name, "for_staging") for name in weights.index]
+    wanted += [Economy(None), Economy(None, "at_origination")]
+    exits = dict(zip(wanted, forecast.exits(loans, months, wanted), strict=True))
+    default_exposure, vt_exposure = event_exposures(pool)[..., :months]
+    discount = np.exp(-np.log1p(pool._apr / 12)[:, None] * np.arange(1, months + 1))
+    staging = sum(w * exits[Economy(name, "for_staging")][0] for name, w in weights.items())
     found = {
-        "pd_blended": _by_horizon(open_, defaulting(forecast.blended)),
-        "pd_origination": _by_horizon(open_, defaulting(forecast.at_origination)),
+        "pd_blended": _by_horizon(staging),
+        "pd_origination": _by_horizon(exits[Economy(None, "at_origination")][0]),
     }
-    for name, economy in [("neutral", forecast.neutral), *enumerate(forecast.scenarios)]:
-        cum_pd = economy.cum_pd[path, : months + 1]
-        chance = np.diff(cum_pd)
-        exposed = chance * at_stake
-        lgd = lgd_after(economy.fall)[rows, :months]
-        lgvt = lgvt_after_fall(chunk._lgvt, economy.fall)
-        found[f"pd_{name}"] = _by_horizon(open_, chance)
-        found[f"exposure_{name}"] = np.array([exposed[:, :YEAR].sum(axis=1), exposed.sum(axis=1)])
-        found[f"undiscounted_{name}"] = _by_horizon(exposed, lgd)
-        found[f"ecl_{name}"] = _by_horizon(exposed * discount, lgd)
-        found[f"vt_{name}"] = _by_horizon(vt_at_stake, 1 - cum_pd[:, 1:]) * lgvt
-    return found
+    for key, (name, fall) in [("neutral", (None, 0.0)), *enumerate(falls.items())]:
+        default, vt, _ = exits[Economy(name)]
+        exposed = default * default_exposure
+        loss = exposed * lgd_after(fall)
+        found[f"pd_{key}"] = _by_horizon(default)
+        found[f"exposure_{key}"] = _by_horizon(exposed)
+        found[f"undiscounted_{key}"] = _by_horizon(loss)
+        found[f"ecl_{key}"] = _by_horizon(loss * discount)
+        lgvt = lgvt_after_fall(pool._lgvt, fall)
+        found[f"vt_{key}"] = _by_horizon(vt * vt_exposure * discount) * lgvt
+    default = sum(weight * exits[Economy(name)][0] for name, weight in weights.items())
+    return found, default * default_exposure * lgd_after(forecast.vehicle_value_fall())
 
 
 def stages(
@@ -74,19 +73,31 @@ def stages(
 
 
 def provide(
-    pool: Pool, forecast: Forecast, lgd: Lgd, days_past_due: Floats, settings: ProvisionSettings
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each loan, and one for each scenario."""
+    forecast: Forecast,
+    loans: pd.DataFrame,
+    lgd: Lgd,
+    days_past_due: Floats,
+    settings: ProvisionSettings,
+) -> Provided:
+    """`lgd` must cover the longest life that the forecast gives these loans."""
+    life = forecast.life(loans)
+    pool = forecast.contracts(loans.assign(lgd=0.0), int(life.max()))
     found: dict[str, Floats] = {}
-    # Loans of like remaining term go together, so that no chunk works on months beyond their end.
-    order = np.argsort(pool._instalments, kind="stable")
-    for rows in np.array_split(order, -(-len(pool) * pool.horizon // CHUNK_CELLS)):
-        for name, values in _measure(pool, forecast, lgd, rows).items():
+    by_loan, by_month = np.zeros(len(pool)), np.zeros(pool.horizon)
+    for rows, months in in_chunks(life, pool.horizon):
+
+        def own_lgd(fall: float, rows: Ints = rows, months: int = months) -> np.ndarray:
+            return lgd(fall)[rows, :months]
+
+        own, blended = _measure(forecast, loans.iloc[rows], pool.select(rows), own_lgd, months)
+        for name, values in own.items():
             found.setdefault(name, np.zeros((2, len(pool))))[:, rows] = values
+        by_loan[rows] = blended.sum(axis=1)
+        by_month[:months] += blended.sum(axis=0)
+    weights = forecast.weights().reindex(forecast.scenarios.index, fill_value=0.0)
 
     def weighted(name: str) -> Floats:
-        parts = [each.weight * found[f"{name}_{i}"] for i, each in enumerate(forecast.scenarios)]
-        return np.sum(parts, axis=0)
+        return np.sum([weight * found[f"{name}_{i}"] for i, weight in enumerate(weights)], axis=0)
 
     stage, reason = stages(
         found["pd_blended"][1], found["pd_origination"][1], days_past_due, settings
@@ -100,7 +111,7 @@ def provide(
         return np.divide(loss, exposure, out=next_month, where=exposure > 0)
 
     ecl, vt_loss, chance = weighted("ecl"), weighted("vt"), weighted("pd")
-    loans = {
+    table = {
         "loan_id": pool.loan_id,
         "stage": stage,
         "reason": reason,
@@ -121,17 +132,17 @@ def provide(
         "loss_undiscounted": weighted("undiscounted")[1],
         "vt_loss": by_stage(vt_loss),
         "vt_loss_lifetime": vt_loss[1],
-        "pd_source": forecast.source,
+        "pd_source": forecast.name,
     }
     scenarios = [
         {
-            "scenario": each.name,
-            "weight": each.weight,
+            "scenario": name,
+            "weight": weight,
             "ecl": by_stage(found[f"ecl_{i}"]).sum(),
             "vt_loss": by_stage(found[f"vt_{i}"]).sum(),
             "defaults_12m": found[f"pd_{i}"][0].sum(),
             "defaults_lifetime": found[f"pd_{i}"][1].sum(),
         }
-        for i, each in enumerate(forecast.scenarios)
+        for i, (name, weight) in enumerate(weights.items())
     ]
-    return pd.DataFrame(loans), pd.DataFrame(scenarios)
+    return Provided(pd.DataFrame(table), pd.DataFrame(scenarios), by_loan, by_month)

@@ -10,12 +10,13 @@ import pandas as pd
 from lossbook.charts import Chart, losses
 from lossbook.core.model import Findings, Model
 from lossbook.emv import EmvModel
+from lossbook.forecast import ForecastModel, challengers
+from lossbook.forecast.sources import Forecast, MultiState
 from lossbook.lgd.projection import after_fall
-from lossbook.provisions._ecl import YEAR, Lgd, provide
-from lossbook.provisions._forecast import Forecast, from_curves, from_emv
+from lossbook.provisions._ecl import Lgd, Provided, provide
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.provisions.movement import AMOUNTS, pence
-from lossbook.simulation import Exposure, build_pool, expect
+from lossbook.simulation import expect
 from lossbook.simulation._frames import Table
 
 TOLERANCE = 1e-4
@@ -50,25 +51,32 @@ class ProvisionModel(Model):
     def fit(
         self,
         loans: pd.DataFrame,
-        curves: pd.DataFrame,
+        forecast: ForecastModel | pd.DataFrame | Forecast,
         *,
         emv: EmvModel | None = None,
         lgd: Callable[[pd.DataFrame, int, float], np.ndarray] = _own_lgd,
         in_default: pd.DataFrame | None = None,
-        exposure: Exposure | None = None,
-        additive: bool = False,
     ) -> Self:
         """Provide for a book.
 
-        `loans`, `curves`, `exposure` and `additive` are those of `build_pool`, and `loans` may have
-        `days_past_due` or `arrears`. Given `emv`, PDs come from that model and its scenarios.
+        `loans` are as `build_pool` takes them, and may have `days_past_due` or `arrears`.
+        `forecast` is a fitted `ForecastModel`, or a table of curves. `emv` adds its macro scenarios
+        to the first, and takes the place of the default curves of the second.
         `lgd(loans, horizon, vehicle_value_fall)` gives LGD by loan and month, in place of the
         column. `in_default` has `loan_id`, `balance`, `best_estimate_lgd` and `expected_loss`.
         """
-        self._emv, self._lgd = emv if self.settings.pd_source == "emv" else None, lgd
-        self._pool = partial(build_pool, curves=curves, exposure=exposure, additive=additive)
-        found = Findings()
-        table, scenarios = self._provide(loans, found)
+        if isinstance(forecast, ForecastModel):
+            forecast = MultiState(forecast.tables, emv.outlook() if emv else None)
+        elif isinstance(forecast, pd.DataFrame) and emv:
+            half_life = self.settings.application_half_life
+            forecast = challengers.Emv(emv, half_life=half_life, curves=forecast)
+        elif isinstance(forecast, pd.DataFrame):
+            forecast = challengers.Curves(forecast)
+        self._forecast, self._lgd, found = forecast, lgd, Findings()
+        table, scenarios, _, by_month = self._provide(loans, found)
+        found.tables["provision_months"] = pd.DataFrame(
+            {"months_ahead": np.arange(1, len(by_month) + 1), "credit_loss": by_month}
+        )
         if in_default is not None:
             defaulted = _stage_3(in_default)
             table = pd.concat([table, defaulted], ignore_index=True)
@@ -92,12 +100,12 @@ class ProvisionModel(Model):
         """The provision by stage."""
         return losses.provision_by_stage(self.summary())
 
-    def _provide(self, loans: pd.DataFrame, found: Findings) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def _provide(self, loans: pd.DataFrame, found: Findings) -> Provided:
         given = Table(loans, "The pool")
         given.require("term_months", "age_months")
-        left = given.months("term_months", 1) - given.months("age_months", 0)
-        horizon = int(left.max(initial=YEAR))
-        pool = self._pool(loans.assign(lgd=0.0), horizon=horizon)
+        terms = {"term_months": 1, "age_months": 0}
+        loans = loans.assign(**{name: given.months(name, low) for name, low in terms.items()})
+        horizon = int(self._forecast.life(loans).max(initial=1))
         late = loans.reindex(columns=["days_past_due", "arrears"]).astype(float)
         days = late["days_past_due"].fillna(30 * late["arrears"])
         if days.isna().all():
@@ -106,29 +114,17 @@ class ProvisionModel(Model):
                 "The tape has no arrears, so the days-past-due backstop cannot be applied, and "
                 "stage 2 and the provision are likely to be understated.",
             )
-        if self._emv:
-            forecast = from_emv(self._emv, loans, horizon, self.settings.application_half_life)
-        else:
-            forecast = from_curves(pool)
         lgd = cache(partial(self._lgd, loans, horizon))
-        table, scenarios = provide(pool, forecast, lgd, days.to_numpy(), self.settings)
-        self._reconcile(loans, forecast, lgd, table["loss_undiscounted"].to_numpy(), found)
-        return table, scenarios
+        provided = provide(self._forecast, loans, lgd, days.to_numpy(), self.settings)
+        self._reconcile(loans, lgd, provided.blended_by_loan, found)
+        return provided
 
-    def _reconcile(
-        self, loans: pd.DataFrame, forecast: Forecast, lgd: Lgd, own: np.ndarray, found: Findings
-    ) -> None:
-        """The engine is given the same curves and LGDs, and finds the expected loss its own way."""
+    def _reconcile(self, loans: pd.DataFrame, lgd: Lgd, own: np.ndarray, found: Findings) -> None:
+        """The engine is given the same forecast and LGDs, and finds the expected loss its way."""
         rows = np.arange(0, len(loans), -(-len(loans) // RECONCILED_LOANS))
-        own, engine = own[rows], np.zeros(len(rows))
-        for each in forecast.scenarios:
-            if each.weight:
-                paths = None if forecast.source == "curves" else (each.cum_pd, forecast.path[rows])
-                lgds = lgd(each.fall)[rows]
-                pool = self._pool(
-                    loans.iloc[rows], horizon=lgds.shape[1], lgd=lgds, default_paths=paths
-                )
-                engine += each.weight * expect(pool).by_loan["credit_loss"].to_numpy()
+        own, lgds = own[rows], lgd(self._forecast.vehicle_value_fall())[rows]
+        pool = self._forecast.pool(loans.iloc[rows], lgds.shape[1], lgd=lgds)
+        engine = expect(pool).by_loan["credit_loss"].to_numpy()
         found.check(
             "agrees_with_engine",
             np.abs(own - engine).sum() <= TOLERANCE * engine.sum() + 0.005,

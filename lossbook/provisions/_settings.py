@@ -10,8 +10,9 @@ from lossbook.core.settings import Section
 class ProvisionSettings(Section):
     """IFRS 9 provisions."""
 
-    pd_source: Literal["emv", "curves"] = "emv"
-    """Where PDs come from. The curves are also used if the EMV model cannot be fitted."""
+    pd_source: Literal["emv", "curves"] | None = None
+    """A model for the provisions alone, in place of `[forecast] model`. With `emv`, the curves are
+    used if the EMV model cannot be fitted."""
     stage_2_ratio: float = Field(2.0, gt=1)
     """A loan is in stage 2 if its lifetime PD is this multiple of that expected at origination."""
     stage_2_min_rise: float = Field(0.005, ge=0, le=1)

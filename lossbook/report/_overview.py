@@ -86,7 +86,13 @@ def _lead(results: Results, summary: Mapping[str, Any], currency: str) -> str:
         return currency + show(_find(summary, *path), "short")
 
     if is_missing(_find(summary, "total", "expected_loss")):
-        return f"No loss was simulated. {results.skipped('simulation_losses') or ''}"
+        if is_missing(events := _find(summary, "credit", "expected_events")):
+            return f"No loss was simulated. {results.skipped('simulation_losses') or ''}"
+        return (
+            f"{show(summary['loans'], 'count')} performing loans owe {money('balance')}. Over the "
+            f"next {summary['horizon']} months, {show(events, 'count')} are expected to default. "
+            "Their loss is not known, as it needs an LGD."
+        )
     text = (
         f"{show(summary['loans'], 'count')} performing loans owe {money('balance')}. Over the next "
         f"{summary['horizon']} months they are expected to lose {money('credit', 'expected_loss')} "
@@ -110,7 +116,7 @@ def _within(texts: list[str], room: int) -> int:
 
 def _by_year(summary: Mapping[str, Any]) -> Chart | None:
     """For a month with little to warn of, which leaves room."""
-    if not isinstance(summary.get("by_year"), list):
+    if is_missing(_find(summary, "total", "expected_loss")):
         return None
     years = pd.DataFrame(summary["by_year"])
     losses = {"credit_loss": "Default", "vt_loss": "VT"}

@@ -63,7 +63,7 @@ class Deal:
         loan_level: LoanLevel | None,
     ) -> None:
         if pool is None:
-            pool = lifetime.riskless_pool(self.loans, Exposure())
+            pool = lifetime.to_maturity(self.loans, Exposure())
             self.found.note("assumption", f"Exposures assume {pool.exposure}.")
         groups = self.loans.groupby("subgroup")
         sizes = groups["balance"].agg(loans="size", balance="sum")

@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 
 from lossbook.securitisation import _correlation as correlation
 from lossbook.securitisation._seasoning import EVENTS, chances, monthly
-from lossbook.simulation import Exposure, Pool, build_pool, expect
+from lossbook.simulation import Exposure, Pool, expect
 from lossbook.simulation._expectation import event_exposures
+from lossbook.simulation.own_chances import riskless_pool
 
 _CHUNK = 8192
 
@@ -68,7 +69,7 @@ def laws(pool: Pool, rows: NDArray, rates: pd.Series, seasoning: pd.DataFrame) -
 
 def scheduled_balances(loans: pd.DataFrame) -> NDArray:
     """The loans' contractual balance today and after each month, until none is left."""
-    pool = riskless_pool(loans.assign(lgd=0.0, lgvt=0.0), exposure=Exposure(cpr=0.0))
+    pool = to_maturity(loans.assign(lgd=0.0, lgvt=0.0), exposure=Exposure(cpr=0.0))
     return np.r_[pool.balance.sum(), expect(pool).by_month["balance"]]
 
 
@@ -77,10 +78,6 @@ def remaining_life(loans: pd.DataFrame) -> int:
     return max(int((loans["term_months"] - loans["age_months"]).max()), 1)
 
 
-def riskless_pool(loans: pd.DataFrame, exposure: Exposure) -> Pool:
-    """The loans' balances and severities to maturity, with no curves."""
-    ages = np.arange(1, loans["term_months"].max() + 1)
-    curves = pd.DataFrame({"curve": "none", "month": ages, "cum_pd": 0.0, "cum_vt": 0.0})
-    return build_pool(
-        loans.assign(curve="none"), curves, horizon=remaining_life(loans), exposure=exposure
-    )
+def to_maturity(loans: pd.DataFrame, exposure: Exposure) -> Pool:
+    """The loans' balances and severities until the last matures, with no curves."""
+    return riskless_pool(loans, remaining_life(loans), exposure=exposure)

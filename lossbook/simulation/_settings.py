@@ -26,8 +26,9 @@ class SimulationSettings(Section):
     """Levels of quantile and expected shortfall to add to 0.95, 0.99 and 0.999."""
     segments: tuple[str, ...] | None = None
     """Columns or bandings by which loss is split. By default portfolio, fuel type and term band."""
-    curves_from: Literal["bands", "emv"] = "bands"
-    """Default curves: the calibrated bands', or the EMV model's, weighted over macro scenarios."""
+    curves_from: Literal["bands", "emv"] | None = None
+    """Default curves for the simulation alone, in place of `[forecast] model`: the calibrated
+    bands', or the EMV model's, weighted over macro scenarios."""
     correlation_from: Literal["config", "emv"] = "config"
     """Default correlation: `correlation`, or the EMV model's for the horizon."""
     correlation: Fraction = 0.05
@@ -116,4 +117,4 @@ class StressCase(Multipliers):
     vt_correlation: Fraction | None = None
     """Asset correlation of VTs."""
     macro_scenario: str | None = None
-    """A scenario of `[emv] scenarios`, under which the EMV model gives the default curves."""
+    """A scenario of `[emv] scenarios`, under which the forecast is made."""

@@ -86,11 +86,7 @@ def _changes(given: Multipliers) -> str:
 
 def describe(case: StressCase, fall: float) -> str:
     """What the case changes. `fall` is its fall in vehicle values, or its macro scenario's."""
-    parts = (
-        [f"default curves from the EMV model in scenario {case.macro_scenario}"]
-        if case.macro_scenario
-        else []
-    )
+    parts = [f"the macro scenario {case.macro_scenario}"] if case.macro_scenario else []
     parts.append(_changes(case))
     parts += [f"{_changes(band)} where {_loans(band)}" for band in case.bands if _changes(band)]
     if fall:

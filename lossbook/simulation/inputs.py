@@ -29,6 +29,7 @@ class EngineInputs:
     legend: pd.DataFrame  # each segment's value in the columns that loss is split by
     changes: str  # what the stress case changes, in words
     warnings: list[str]
+    no_losses: str | None  # why severities are not known. Only events may then be used
 
     def simulate(self, **changes: Any) -> Simulation:
         return simulate(self.pool, self.dependence, **self.options | changes)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lossbook.core.model import Findings
 from lossbook.simulation._dependence import Dependence
 from lossbook.simulation._result import LEVELS, LOSSES, Simulation, year_ends
 from lossbook.simulation._statistics import Estimate
@@ -183,3 +184,27 @@ def summarise(tables: Mapping[str, pd.DataFrame]) -> dict[str, tuple[Any, str]]:
     keys["by_year"] = (years.to_dict("records"), "by_year")
     keys["horizon"] = (about["horizon"], "summary.horizon")
     return keys
+
+
+def without_losses(
+    found: Findings, figures: Mapping[str, tuple[Any, str]], reason: str
+) -> dict[str, tuple[Any, str]]:
+    """Blanks every loss in the tables of a pool that has no severities. Gives the figures left."""
+    for name in ("risk", "histogram", "segments", "scenarios"):
+        del found.tables[f"simulation_{name}"]
+        found.omitted[f"simulation_{name}"] = reason
+    for name in ("losses", "by_month", "by_year", "loans"):
+        table = found.tables[f"simulation_{name}"]
+        losses = table.filter(regex="_loss|^simulated_mean$|^standard_error$")
+        found.tables[f"simulation_{name}"] = table.assign(**losses * np.nan)
+    found.tables["simulation_bands"] = found.tables["simulation_bands"].query(
+        "measure not in @LOSSES"
+    )
+    found.note("warning", reason)
+    kept = {k: v for k, v in figures.items() if "." not in k or k.endswith("expected_events")}
+    years = found.tables["simulation_by_year"][list(figures["by_year"][0][0])]
+    kept["by_year"] = (years.to_dict("records"), "by_year")
+    for name in ("credit", "vt", "total"):
+        kept[f"{name}.expected_loss"] = (None, "losses.expected_loss")
+        kept[f"{name}.skipped"] = (reason, "losses")
+    return kept

@@ -28,7 +28,7 @@ SUBJECTS = {
 }
 TABLES = ("backtest_paths", "backtest_misses")
 NO_EVENT = "No default or VT was forecast or seen."
-_NO_LOSS = "The tape does not show what was recovered, so the loss cannot be measured."
+_NO_LOSS = "The tape did not show what was recovered, so the loss cannot be tested."
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def compare(
     share = _ratio(expected[0], forecast.events.cumsum(), 1.0)
     counts = _draws.observed_counts(forecast.simulated, share, forecast.history, random)
     draws = {"events": (0, counts)}
-    if np.isfinite(realised[2]).all():
+    if np.isfinite([realised[2], expected[2]]).all():
         variation, cases = _variation(forecast.past_losses, hits["loss"].to_numpy(float))
         mean = _ratio(expected[2], expected[0], 0.0)
         draws["loss"] = (2, _draws.losses(counts, mean, variation, cases, random))
@@ -182,7 +182,9 @@ class PoolTest:
                 card.test(name, SUBJECTS[name], unit, verdict)
             chances = self.by_loan[count].to_numpy(float).clip(0, 1) * comparison.share_seen
             hit = self.outcomes["event"].isin([event])
-            rankings[f"{SUBJECTS[count]}, by the curves"] = card.probabilities(count, chances, hit)
+            rankings[f"{SUBJECTS[count]}, by the forecast"] = card.probabilities(
+                count, chances, hit
+            )
         return rankings
 
     def findings(self, made: dt.date) -> Findings:

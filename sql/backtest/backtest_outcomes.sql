@@ -11,7 +11,7 @@ WITH seen AS (
 )
 SELECT
     covered.loan_id,
-    events.event,
+    if(events.event = 'redefault', 'default', events.event) AS event,
     date_diff('month', $made, coalesce(seen.event_month, seen.last_month, $made)) AS months,
     coalesce(events.event = 'removed', coalesce(seen.last_month, $made) < $as_of) AS censored,
     coalesce(events.exposure, 0)::DOUBLE AS exposure,

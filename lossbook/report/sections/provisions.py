@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from lossbook.charts.losses import BASES, LAWS, REASONS, provision_by_stage
+from lossbook.charts.losses import BASES, LAWS, MODELS, REASONS, provision_by_stage
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -36,6 +36,16 @@ CAUSES = {
     "economy": "Economic outlook",
     "closing": "Closing",
 }
+BRIDGE = {
+    "expected_loss": "Expected credit loss",
+    "own_settings": "The simulation's own settings",
+    "beyond_horizon": "Loss after the simulation's horizon",
+    "scenarios": "Scenarios: defaults and LGD rise together",
+    "discounting": "Discounting",
+    "stage_1_horizon": "Only 12 months in stage 1",
+    "stage_3": "Loans already in default (stage 3)",
+    "provision": "Provision",
+}
 CORRELATIONS = {
     "emv": "The first row is the headline. Point in time takes the macro forecast as certain. A "
     "correlation measured on a few years can miss a severe recession, which is one reason why "
@@ -53,7 +63,7 @@ def _with_total(frame: pd.DataFrame, label: str, columns: list[str]) -> pd.DataF
 def build(results: Results) -> Section:
     stages = results.frame("provision_stages")
     ecl, capital = results.summary["ecl"], results.summary.get("capital", {})
-    source = "the EMV model" if ecl["pd_source"] == "emv" else "the default curves"
+    source = MODELS[ecl["pd_source"]]
     level = show(100 * capital.get("level", 0.999), "text")
     figures = [
         Figure(
@@ -77,6 +87,7 @@ def build(results: Results) -> Section:
             ),
             Figures(figures),
             *_stages(results, stages, ecl),
+            *part("From expected loss to the provision", _bridge, results),
             *part("Movement", _movement, results),
             *part("Capital", _capital, results),
             *part("Capital by portfolio", _portfolios, results, folded=True),
@@ -130,6 +141,24 @@ def _stages(results: Results, stages: pd.DataFrame, ecl: dict) -> Iterator[Block
             {"scenario": "Scenario", **columns},
             folded=True,
         )
+
+
+def _bridge(results: Results) -> Iterator[Block]:
+    table = results.frame("provision_bridge")
+    table["name"] = table["step"].map(BRIDGE)
+    totals = (BRIDGE["expected_loss"], BRIDGE["provision"])
+    table = table[(table["amount"] != 0) | table["name"].isin(totals)]
+    yield charts.waterfall(
+        "From expected credit loss to the provision",
+        dict(zip(table["name"], table["amount"], strict=True)),
+        totals=totals,
+        label="Credit loss",
+        wide=True,
+        read="The first bar is the simulation's loss on performing loans. Each bar after it is "
+        "one reason why the provision differs.",
+    )
+    columns = {"name": "Step", "amount": ("Amount", "money:2")}
+    yield Table("The bridge", table, columns, total=True, folded=True)
 
 
 def _movement(results: Results) -> Iterator[Block]:
