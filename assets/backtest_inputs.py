@@ -1,7 +1,9 @@
 """What the backtests compare: an earlier month's results, and what the tape has shown since."""
 
-from collections.abc import Iterator
-from typing import Any, cast
+import datetime as dt
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,13 @@ from lossbook.config import BASE_CASE, StressCase
 from lossbook.core.ids import rows_of
 from lossbook.core.months import months_between
 from lossbook.curves.inputs import origination_ltv
+from lossbook.errors import Skipped
 from lossbook.transitions.subgroups import USUAL_COLUMNS
 from lossbook.validation import drift
 from lossbook.validation.pool import MEASURES, PoolTest, lgvt_of, stored_draws
+
+if TYPE_CHECKING:
+    from lossbook.simulation.inputs import EngineInputs
 
 _PAST_LOSSES = {"default": ("workouts", "completed_lgd"), "vt": ("vt_cases", "realised_lgvt")}
 
@@ -25,14 +31,35 @@ class _BaseCase:
 
     stress, case = StressCase(), BASE_CASE
 
-    def __init__(self, step: Step, earlier: Results) -> None:
-        self._earlier, self.file, self.skip = earlier, step.file, step.skip
+    def __init__(self, earlier: Results, file: Callable[[Path], Path]) -> None:
+        self._earlier, self.file = earlier, file
+
+    def skip(self, reason: str) -> NoReturn:
+        raise Skipped(reason)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._earlier, name)
 
 
-def all_vt_cases(step: Step) -> pd.DataFrame:
+def earlier_engine(
+    earlier: Results, file: Callable[[Path], Path], months: int, model: str | None = None
+) -> "EngineInputs":
+    """The base case of an earlier month. `file` is `Step.file`."""
+    then = cast(Step, _BaseCase(earlier, file))
+    return engine_inputs(then, horizon=months, model=model, strict=False)
+
+
+def outcomes_since(
+    present: Results, made: dt.date, loan_ids: pd.Series, known: pa.Table
+) -> pd.DataFrame:
+    """What became of each of these loans, with its loss by the `severities` that are `known`."""
+    covered = pd.DataFrame({"loan_id": loan_ids.array, "place": np.arange(len(loan_ids))})
+    return present.sql(
+        "backtest_outcomes", covered=covered, severities=known, made=made, as_of=present.month
+    )
+
+
+def all_vt_cases(step: Results) -> pd.DataFrame:
     """Every VT, in the calibration window or not. `closed` ones have shown their loss."""
     months = step.frame("book_months", ["month"])
     cases = step.sql("vt_cases", as_of=step.month, calibration_months=months)
@@ -40,7 +67,7 @@ def all_vt_cases(step: Step) -> pd.DataFrame:
     return cases.assign(closed=old & cases["realised_lgvt"].notna())
 
 
-def severities(step: Step) -> pa.Table:
+def severities(step: Results) -> pa.Table:
     """Today's best estimate of the share lost on each event, where the tape measures it."""
     parts = []
     if step.has("lgd_recovery_curve"):
@@ -70,10 +97,7 @@ def _test(
     by_loan: pd.DataFrame,
     simulated: dict[str, np.ndarray],
 ) -> PoolTest:
-    covered = by_loan[["loan_id"]].assign(place=np.arange(len(by_loan)))
-    outcomes = step.sql(
-        "backtest_outcomes", covered=covered, severities=known, made=earlier.month, as_of=step.month
-    )
+    outcomes = outcomes_since(step, earlier.month, by_loan["loan_id"], known)
     counts, history, past = earlier.frame("event_counts", ["defaults", "vts"]).sum(), {}, {}
     for event, (table, share) in _PAST_LOSSES.items():
         history[event], past[event] = counts[MEASURES[event][0]], np.array([])
@@ -86,8 +110,7 @@ def _test(
 def recomputed(step: Step, earlier: Results) -> PoolTest:
     """Simulates the earlier pool up to this month, as the base case would have."""
     months = months_between(earlier.month, step.month)
-    then = cast(Step, _BaseCase(step, earlier))
-    engine = engine_inputs(then, horizon=months)
+    engine = earlier_engine(earlier, step.file, months)
     result = engine.simulate(scheduler=None)
     simulated = {event: result.paths(names[0]) for event, names in MEASURES.items()}
     by_month, by_loan = result.expected.by_month, result.expected.by_loan

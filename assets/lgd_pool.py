@@ -20,18 +20,24 @@ def _with_drivers(step: Results, pool: pd.DataFrame, champion: Projection) -> pd
     return champion.with_drivers(pool, loans, step.frame("macro"), step.month)
 
 
-def missing_severity(step: Results, pool: pd.DataFrame) -> str | None:
-    """Why no loss can be forecast for these rows of `pool`, if that is so."""
+def missing_severity(step: Results, pool: pd.DataFrame, strict: bool = True) -> str | None:
+    """Why no loss can be forecast for these rows of `pool`, if that is so.
+
+    If `strict`, a missing LGVT is an error.
+    """
     if step.config.assumptions.lgd is None and (reason := step.skipped("lgd_models")):
         return (
             f"Losses need an LGD, or loss given default. {reason} To go on without it, set lgd "
             "under [assumptions] in the config, as a fraction."
         )
     if pool["lgvt"].hasnans:
-        raise ConfigError(
+        reason = (
             f"The forecast has VTs but the tape gives no LGVT. {step.skipped('lgvt')} "
             "Or set lgvt under [assumptions]."
         )
+        if strict:
+            raise ConfigError(reason)
+        return reason
     return None
 
 

@@ -11,6 +11,7 @@ from lossbook.assets._runtime import Step
 from lossbook.assets.emv import pool_default_paths
 from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
 from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
+from lossbook.config import Config, StressCase
 from lossbook.core.ids import is_in
 from lossbook.errors import ConfigError
 
@@ -25,11 +26,12 @@ _POOL = ("loan_id", "balance", "apr", "term_months", "age_months", "balloon", "c
 _OPTIONS = {"scenarios", "seed", "stratify", "threads", "shards", "scheduler"}
 
 
-def _model_name(step: Step) -> str:
-    own = step.config.simulation.curves_from
-    name = {"bands": "curves", "emv": "emv", None: step.config.forecast.model}[own]
+def model_name(config: Config, case: StressCase) -> str:
+    """The model that the engine takes its chances from."""
+    own = config.simulation.curves_from
+    name = {"bands": "curves", "emv": "emv", None: config.forecast.model}[own]
     # The other challengers know nothing of the economy.
-    return "emv" if step.stress.macro_scenario and name != "multi_state" else name
+    return "emv" if case.macro_scenario and name != "multi_state" else name
 
 
 def engine_inputs(
@@ -37,10 +39,13 @@ def engine_inputs(
     loan_ids: pd.Series | None = None,
     horizon: int | None = None,
     for_life: bool = False,
+    model: str | None = None,
+    strict: bool = True,
 ) -> "EngineInputs":
     """The pool, or these of its loans, under the step's stress case. It writes no notes.
 
-    `for_life` lengthens the horizon until every loan has closed.
+    `for_life` lengthens the horizon until every loan has closed. `model` takes the place of the
+    config's. Unless `strict`, a missing LGVT leaves the losses out, as a missing LGD does.
     """
     from lossbook.simulation import inputs
     from lossbook.tape.side_files import DATED_SCHEDULES, read_file, read_matrix
@@ -56,7 +61,7 @@ def engine_inputs(
     emv = None
     if case.macro_scenario or settings.correlation_from == "emv":
         emv = pool_default_paths(step, loans, horizon, case.macro_scenario)
-    forecast = forecast_of(step, _model_name(step))
+    forecast = forecast_of(step, model or model_name(step.config, case))
     if for_life:
         horizon = max(horizon, int(forecast.life(loans).max()))
     fall = case.vehicle_value_fall
@@ -64,7 +69,7 @@ def engine_inputs(
         fall = forecast.vehicle_value_fall(case.macro_scenario)
 
     columns = partial(_columns, step)
-    if no_losses := missing_severity(step, loans):
+    if no_losses := missing_severity(step, loans, strict):
         loans, lgd = loans.assign(lgvt=0.0), np.zeros((len(loans), horizon), np.float32)
     else:
         lgd = pool_lgd(step, loans, horizon, fall)

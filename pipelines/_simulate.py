@@ -99,7 +99,7 @@ def run(
     files["by_month.csv"] = _as_csv(tables["by_month"])
     files["risk.csv"] = _as_csv(tables["risk"])
     files["summary.json"] = (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode()
-    _publish(out, files)
+    publish_files(out, files)
     for text in warnings:
         errors.print(f"Warning: {text}", style="yellow")
     _print(summary, out)
@@ -137,7 +137,7 @@ def _as_csv(frame: pd.DataFrame) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def _publish(out: Path, files: Mapping[str, bytes]) -> None:
+def publish_files(out: Path, files: Mapping[str, bytes]) -> None:
     """Write every file in full before any takes its place, so a failure leaves the old set."""
     try:
         out.mkdir(parents=True, exist_ok=True)

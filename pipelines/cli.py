@@ -16,7 +16,19 @@ from lossbook.pipelines import _commands
 
 __all__ = ["main"]
 
-_FIRST = ("demo", "init", "check", "run", "simulate", "ui", "status", "trace", "verify", "diff")
+_FIRST = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "simulate",
+    "backtest",
+    "ui",
+    "status",
+    "trace",
+    "verify",
+    "diff",
+)
 
 
 def _show_version(asked: bool) -> None:
