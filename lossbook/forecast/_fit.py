@@ -15,7 +15,7 @@ from lossbook.forecast._fitted import Effects, effect_rows
 from lossbook.forecast._hazard import fit_hazard
 from lossbook.forecast._history import History, Months
 from lossbook.forecast._settings import ForecastSettings
-from lossbook.forecast._states import BEHIND, DEFAULT, EXITS, Floats, state_names
+from lossbook.forecast._states import BEHIND, DEFAULT, EXITS, Floats, overdue_in, state_names
 
 # What the contract's terms already say, and so are not offered as drivers of their own.
 _NOT_DRIVERS = ("loan_id", "origination_date", "instalment", "deposit", "balloon")
@@ -99,12 +99,12 @@ def fit_moves(
     found: Findings,
 ) -> list[str]:
     """The tables of the moves' effects and destinations. Returns the names of the states."""
-    deepest = BEHIND + max(default_instalments - 2, 0)
+    deepest = max(default_instalments - 1, 1)
     seen = (months.state, months.outcome, history.today.state)
-    states = 1 + max(int(each.max(initial=BEHIND)) for each in seen)
-    if history.arrears_from == "tape":
-        states = max(states, deepest + 1)
-    names, priors = state_names(states - BEHIND), _moves.priors(states, len(span), deepest)
+    depth = max(int(overdue_in(each.max(initial=BEHIND))) for each in seen)
+    names = state_names(max(depth, deepest) if history.arrears_from == "tape" else depth)
+    states = len(names)
+    priors = _moves.priors(states, len(span), deepest)
     sizes = {term.clock: len(term.basis) for terms in priors.values() for term in terms.values()}
     parts: list[pd.DataFrame] = []
     for move, cells in _moves.count_moves(months, loans, span, sizes):

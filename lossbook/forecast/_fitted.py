@@ -19,7 +19,7 @@ from lossbook.forecast._moves import (
     contract_clocks,
 )
 from lossbook.forecast._recursion import first_exits
-from lossbook.forecast._states import BEHIND, CLEAN, Floats, Ints
+from lossbook.forecast._states import CLEAN, Floats, Ints, overdue_in
 
 _OF_THE_MONTH = ("calendar", "season", "shock")
 
@@ -122,7 +122,7 @@ class Fitted:
             move: np.exp(own.get("state", np.zeros(len(self.states))))
             for move, own in self.effects.by_move.items()
         }
-        self._depth = len(self.states) - BEHIND
+        self._depth = int(overdue_in(len(self.states) - 1))
 
     def life(self, left: Ints) -> Ints:
         """The months in which a balance can be owed: arrears can outlast the contract."""

@@ -25,6 +25,7 @@ from lossbook.forecast._states import (
     VT,
     Floats,
     Ints,
+    state_behind,
 )
 
 LOOK_BACK = 12
@@ -216,10 +217,12 @@ class _Reader:
             # A month without a figure keeps the loan's last one.
             known = _latest((rows["arrears"] >= 0) | first)
             arrears = np.maximum(rows["arrears"][known], 0)
+            rising = (first | (arrears > np.roll(arrears, 1)) | (arrears == DEEPEST))[known]
             self.unreported += int((rows["performing"] & (rows["arrears"] < 0)).sum())
         else:
             paid = first | (balance < np.roll(balance, 1)) | (rows["event"] == _CURE)
             arrears = np.minimum(month - month[_latest(paid)], _DEEPEST_STALL)
+            rising = True
         behind, cured = _latest(arrears > 0), _latest(rows["event"] == _CURE)
         was_behind, was_cured = behind >= start, cured >= start
         conditions = {
@@ -227,7 +230,7 @@ class _Reader:
             RECENTLY_BEHIND: was_behind & (month - month[behind] <= RECENT_MONTHS),
             BEHIND_BEFORE: was_behind | was_cured,
         }
-        state = (BEHIND - 1 + arrears).astype(np.int8)
+        state = state_behind(arrears, rising).astype(np.int8)
         up_to_date = np.select(list(conditions.values()), list(map(np.int8, conditions)), CLEAN)
         return np.where(arrears > 0, state, up_to_date)
 
@@ -251,7 +254,7 @@ def _stalls_tell(months: Months) -> bool:
     # One default more among the others, so that a handful of cases cannot decide it.
     others = ((default & ~stalled).sum() + 1) / max((~stalled).sum(), 1)
     # Balances that stand still for months on end are interest-only, not overdue.
-    brief = (months.state == BEHIND + _DEEPEST_STALL - 1).sum() < stalled.sum() / 3
+    brief = (months.state == state_behind(_DEEPEST_STALL)).sum() < stalled.sum() / 3
     return bool(brief and (default & stalled).sum() > _TELLING_STALL * others * stalled.sum())
 
 

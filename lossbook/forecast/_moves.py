@@ -14,7 +14,17 @@ from scipy import linalg
 
 from lossbook.forecast._hazard import Term, count_cells, process, walk
 from lossbook.forecast._history import ENTRY_MONTHS, Months
-from lossbook.forecast._states import BEHIND, DEFAULT, RECENTLY_BEHIND, SETTLED, VT, Floats, Ints
+from lossbook.forecast._states import (
+    BEHIND,
+    DEFAULT,
+    RECENTLY_BEHIND,
+    SETTLED,
+    VT,
+    Floats,
+    Ints,
+    overdue_in,
+    state_behind,
+)
 
 OLDEST, HALVES, VINTAGES, VINTAGE_MONTHS = 360, 36, 40, 6
 RISKS = np.linspace(-4, 4, 41)
@@ -58,7 +68,8 @@ def trials(months: Months) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """For each move, the months that were open to it, and where among all months it happened."""
     state, outcome, ended = months.state, months.outcome, months.left <= 0
     behind, default, vt = state >= BEHIND, outcome == DEFAULT, outcome == VT
-    worse, settled = (outcome >= BEHIND) & (outcome > state), outcome == SETTLED
+    change, settled = overdue_in(outcome) - overdue_in(state), outcome == SETTLED
+    worse = change > 0
     staying = ~default & ~vt
     yield "default", ~behind, default
     yield "miss", ~behind & staying, worse
@@ -67,7 +78,7 @@ def trials(months: Months) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     yield "vt", ~default, vt
     yield "default_when_behind", behind, default
     yield "roll", behind & staying, worse
-    yield "catch_up", behind & staying & ~worse, outcome < state
+    yield "catch_up", behind & staying & ~worse, change < 0
 
 
 def contract_clocks(
@@ -103,9 +114,19 @@ def seasons(months: Ints) -> Floats:
 
 
 def priors(states: int, months: int, deepest: int) -> dict[str, dict[str, Term]]:
-    """Each move's terms. From the state `deepest`, one more missed instalment is a default."""
+    """Each move's terms. With `deepest` instalments overdue, to miss one more is to default."""
     lags, ends, entry = np.arange(months), np.arange(len(ENDINGS)), np.arange(ENTRY_MONTHS + 1)
-    own_state = np.diag(np.where(np.arange(states) >= BEHIND, 0.6, 0.3))
+    overdue = overdue_in(np.arange(states))
+    paying = (overdue > 0) & (np.arange(states) != state_behind(overdue))
+    by_depth = overdue[:, None] == np.unique(overdue)[1:]
+    own_state = np.column_stack(
+        [
+            0.3 * np.eye(states, BEHIND),
+            0.6 * by_depth,
+            0.2 * by_depth * paying[:, None],
+            0.3 * paying,
+        ]
+    )
     own_ending = np.diag(np.select([ends == 0, ends < LAST], [0, 0.3], 0.4))
     balloon = np.isin(ends, (LAST_BALLOON, PAST_BALLOON))
     # A pool admits only loans that are up to date. That bars default for two or three months, and
@@ -120,7 +141,7 @@ def priors(states: int, months: int, deepest: int) -> dict[str, dict[str, Term]]
     found = {}
     for name, move in MOVES.items():
         level, size = np.full(states, float(move.level)), 0.5 if move.behind else 1.0
-        level[deepest:] = {"default_when_behind": 0.0, "roll": -6.0}.get(name, move.level)
+        level[overdue >= deepest] = {"default_when_behind": 0.0, "roll": -6.0}.get(name, move.level)
         ending = np.column_stack([own_ending, balloon * (0.4 if move.behind else 1.5)])
         selected = -0.4 * lasting * (name in FIRST_TROUBLE)
         terms = {
@@ -180,10 +201,10 @@ def destinations(months: Months, states: int) -> dict[str, Floats]:
     counts = np.bincount(key, minlength=states * (states + 1)).reshape(states, -1)
     now, then = np.indices(counts.shape)
     behind, settled = now >= BEHIND, then == states
-    worse = (then >= BEHIND) & (then > now) & ~settled
-    better = np.where(behind, (then < now) | settled, settled)
+    worse = (overdue_in(then) > overdue_in(now)) & ~settled
+    better = np.where(behind, (overdue_in(then) < overdue_in(now)) | settled, settled)
     usual = {
-        "worse": (worse, np.clip(now + 1, BEHIND, states - 1)),
+        "worse": (worse, np.minimum(state_behind(overdue_in(now) + 1), states - 1)),
         "better": (better, np.where(behind, RECENTLY_BEHIND, states)),
         "same": (~worse & ~better, now),
     }

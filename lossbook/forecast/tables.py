@@ -46,7 +46,7 @@ class LoanMonths:
             for rows, chances in self._forecast.weighted(loans, horizon):
                 exits[:, rows, : chances.shape[2]] = chances
             running, leaving = np.arange(horizon) < life[:, None], exits.sum(axis=0)
-            at_risk = running * (1 - leaving.cumsum(axis=1) + leaving)
+            at_risk = running * (1 - leaving.cumsum(axis=1) + leaving).clip(0)
             self._by_month[:, :horizon] += [at_risk.sum(axis=0), *exits.sum(axis=1)]
             self._by_loan[..., part] = exits[..., :YEAR].sum(axis=2), exits.sum(axis=2)
             self._lowest = min(self._lowest, exits.min())

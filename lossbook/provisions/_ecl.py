@@ -27,7 +27,7 @@ class Provided(NamedTuple):
 
 def _by_horizon(values: Floats) -> Floats:
     """Sums over the first year and over life: (2, loans)."""
-    return np.array([values[:, :YEAR].sum(axis=1), values.sum(axis=1)])
+    return np.cumsum([values[:, :YEAR].sum(axis=1), values[:, YEAR:].sum(axis=1)], axis=0)
 
 
 def _measure(

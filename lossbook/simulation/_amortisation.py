@@ -154,6 +154,10 @@ def _tabulate(
                 _profiled(owed, last, profile[event, behind[i]], rate[i], months, clean)
                 for t in range(months):
                     dirty[t], balances[event, i, t] = clean[t], clean[t] * scale
+                    # Its balance stands still from the month in which it stops paying.
+                    unpaid = profile[event, behind[i], min(t, profile.shape[2] - 1), 0]
+                    for k in range(max(t - int(unpaid), 0), t):
+                        by_month[9, k] += chance[event, t] * max(clean[t] - owed[k + 1], 0.0)
             else:
                 _lagged(owed, lags[event, 0], months, clean)
                 _lagged(owed, lags[event, 1], months, dirty)

@@ -201,10 +201,13 @@ def without_losses(
         "measure not in @LOSSES"
     )
     found.note("warning", reason)
-    kept = {k: v for k, v in figures.items() if "." not in k or k.endswith("expected_events")}
+    kept = {key: figure for key, figure in figures.items() if "." not in key}
     years = found.tables["simulation_by_year"][list(figures["by_year"][0][0])]
     kept["by_year"] = (years.to_dict("records"), "by_year")
     for name in ("credit", "vt", "total"):
-        kept[f"{name}.expected_loss"] = (None, "losses.expected_loss")
-        kept[f"{name}.skipped"] = (reason, "losses")
+        events = figures[f"{name}.expected_events"][0]
+        kept[name] = (
+            {"expected_events": events, "expected_loss": None, "skipped": reason},
+            "losses",
+        )
     return kept

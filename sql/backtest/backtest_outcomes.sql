@@ -15,10 +15,12 @@ SELECT
     date_diff('month', $made, coalesce(seen.event_month, seen.last_month, $made)) AS months,
     coalesce(events.event = 'removed', coalesce(seen.last_month, $made) < $as_of) AS censored,
     coalesce(events.exposure, 0)::DOUBLE AS exposure,
-    (events.exposure::DOUBLE * severities.severity) AS loss,
+    if(events.event = 'redefault' OR severities.month = events.month,
+        events.exposure::DOUBLE * severities.severity, NULL) AS loss,
     coalesce(severities.open, false) AS open
 FROM covered
 LEFT JOIN seen ON seen.loan_id = covered.loan_id
 LEFT JOIN events ON events.loan_id = seen.loan_id AND events.month = seen.event_month
-LEFT JOIN severities ON severities.loan_id = events.loan_id AND severities.month = events.month
+-- A re-default takes the severity of the default that it continues.
+ASOF LEFT JOIN severities ON severities.loan_id = events.loan_id AND severities.month <= events.month
 ORDER BY covered.place

@@ -44,7 +44,7 @@ def test_lgvt_leaves_open_cases_out_and_thin_fuels_take_the_mean(tmp_path):
 def test_vts_without_proceeds_ask_for_an_lgvt(tmp_path):
     tape = write_histories(tmp_path, LIVE | VTS)
     with pytest.raises(ConfigError, match=r"set lgvt under \[assumptions\]"):
-        compute(tape, "pool")
+        compute(tape, "simulation_losses", {"assumptions": {"lgd": 0.5}})
     results = compute(tape, "pool", {"assumptions": {"lgvt": 0.3}})
     assert results.frame("pool")["lgvt"].item() == 0.3
 

@@ -96,7 +96,9 @@ def test_cells_count_what_the_panel_holds(world):
 
 def test_last_years_pds_came_true_in_each_stage(world):
     loans = world.earlier.frame("provision_loans").query("stage < 3")
-    events = world.results.frame("events").query("event == 'default' and month >= '2025-01-01'")
+    events = world.results.frame("events").query(
+        "event in ('default', 'redefault') and month >= '2025-01-01'"
+    )
     totals = loans.assign(actual=loans["loan_id"].isin(events["loan_id"]))
     totals = totals.groupby("stage")[["pd_12m", "actual"]].sum()
     assert len(totals) == 2
@@ -153,7 +155,8 @@ def test_the_simulation_on_these_curves_expects_the_provisions_lifetime_loss(wor
 
     simulation = {"curves_from": "emv", "correlation_from": "emv", "scenarios": 200}
     simulated = world.run("simulation_loans", "2024-12", simulation=simulation)
-    own = world.earlier.frame("provision_loans").query("stage < 3")["loss_undiscounted"]
+    provided = world.run("provision_loans", "2024-12", provisions={"pd_source": "emv"})
+    own = provided.frame("provision_loans").query("stage < 3")["loss_undiscounted"]
     engine = simulated.frame("simulation_loans")["credit_loss"]
     np.testing.assert_allclose(own, engine, rtol=1e-4, atol=1e-4)
 
@@ -180,7 +183,7 @@ def test_the_movement_joins_two_months_and_both_sections_render(world, monkeypat
 
 
 def test_without_the_model_provisions_use_the_curves_and_say_so(world):
-    results = world.run("capital_irb", emv={"min_events": 10**6})
+    results = world.run("capital_irb", emv={"min_events": 10**6}, provisions={"pd_source": "emv"})
     assert "needs 1000000 defaults" in results.summary["emv"]["skipped"]
     assert results.summary["ecl"]["pd_source"] == "curves"
     assert set(results.frame("provision_stages")["reason"]) == {"performing", "past_due", "default"}

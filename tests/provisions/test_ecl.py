@@ -2,49 +2,47 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lossbook.forecast.challengers import Curves
 from lossbook.provisions._ecl import provide, stages
-from lossbook.provisions._forecast import Economy, Forecast
 from lossbook.provisions._settings import ProvisionSettings
-from lossbook.simulation import Dependence, Exposure, build_pool, simulate
+from lossbook.simulation import Dependence, Exposure, simulate
 
 HORIZON = 48
-MONTHS = np.arange(HORIZON + 1)
 NO_LAGS = Exposure(cpr=0, default_clean_lag=0, default_dirty_lag=0, vt_clean_lag=0, vt_dirty_lag=0)
 
 
-def cumulative(*hazards, months=MONTHS):
-    return np.array([1 - (1 - hazard) ** months for hazard in hazards])
-
-
-def pool_of(loans, vt=0.0, settled=0.0, **options):
+def curves_of(hazards, vt, settled):
+    """A curve for each monthly default rate, named by its place."""
     ages = np.arange(100)
-    columns = dict(
-        zip(
-            ("cum_pd", "cum_vt", "cum_settled"),
-            cumulative(0, vt, settled, months=ages),
-            strict=True,
-        )
+    others = {"cum_vt": 1 - (1 - vt) ** ages, "cum_settled": 1 - (1 - settled) ** ages}
+    return pd.concat(
+        pd.DataFrame({"curve": place, "month": ages, "cum_pd": 1 - (1 - hazard) ** ages, **others})
+        for place, hazard in enumerate(hazards)
     )
-    curves = pd.DataFrame({"curve": "all", "month": ages, **columns})
-    loans = loans.assign(loan_id=range(len(loans)), curve="all", lgd=0.4, lgvt=0.2)
-    return build_pool(loans, curves, horizon=HORIZON, **options)
 
 
-def forecast_of(pool, weighted, path=None):
-    """The forecast and the LGD."""
-    economies = [Economy("any", weight, cum_pd) for weight, cum_pd in weighted]
-    path, first = np.zeros(len(pool), int) if path is None else path, economies[0]
-    forecast = Forecast("planted", path, economies, first, first.cum_pd, first.cum_pd)
-    return forecast, lambda fall: np.full((len(pool), HORIZON), 0.4)
+class TwoScenarios(Curves):
+    """Every loan takes the first curve in one scenario, and the second in the other."""
+
+    scenarios = pd.DataFrame({"weight": [0.75, 0.25], "vehicle_value_fall": 0.0}, ["good", "bad"])
+
+    def exits(self, loans, months, economies):
+        return [
+            Curves.exits(self, loans.assign(curve=int(each.scenario == "bad")), months, [each])[0]
+            for each in economies
+        ]
+
+
+def provided(forecast, loans, days):
+    lgd = np.full((len(loans), HORIZON), 0.4)
+    return provide(forecast, loans, lambda fall: lgd, np.array(days), ProvisionSettings())[:2]
 
 
 def test_an_interest_only_loan_has_the_closed_form():
     loans = pd.DataFrame({"balance": [1000.0] * 2, "balloon": 1000.0, "apr": 0.12})
-    pool = pool_of(loans.assign(term_months=40, age_months=4), 0.005, 0.02, exposure=NO_LAGS)
-    scenarios = [(0.75, cumulative(0.01)), (0.25, cumulative(0.03))]
-    table, totals = provide(
-        pool, *forecast_of(pool, scenarios), np.array([0, 30]), ProvisionSettings()
-    )
+    loans = loans.assign(loan_id=["a", "b"], term_months=40, age_months=4, lgvt=0.2)
+    forecast = TwoScenarios(curves_of([0.01, 0.03], 0.005, 0.02), NO_LAGS)
+    table, totals = provided(forecast, loans, [0, 30])
 
     def expected(months, discount, vt=False):
         total = 0
@@ -70,13 +68,10 @@ def test_undiscounted_loss_is_the_mean_of_the_simulation():
         {"balance": rng.uniform(500, 2e4, size), "apr": rng.choice([0, 0.1], size)}
     )
     loans = loans.assign(term_months=48, age_months=rng.integers(0, 52, size))
-    paths, path = cumulative(0.001, 0.004, 0.05), rng.integers(0, 3, size)
-    pool = pool_of(
-        loans.assign(balloon=rng.choice([0, 400], size)), 0.004, 0.015, default_paths=(paths, path)
-    )
-    table, _ = provide(
-        pool, *forecast_of(pool, [(1, paths)], path), np.zeros(size), ProvisionSettings()
-    )
+    loans = loans.assign(curve=rng.integers(0, 3, size), balloon=rng.choice([0, 400], size))
+    loans = loans.assign(loan_id=range(size), lgd=0.4, lgvt=0.2)
+    forecast = Curves(curves_of([0.001, 0.004, 0.05], 0.004, 0.015))
+    table, pool = provided(forecast, loans, np.zeros(size))[0], forecast.pool(loans, HORIZON)
     losses = simulate(pool, Dependence(correlation=0), scenarios=2000, seed=1).outcomes(
         "credit_loss"
     )

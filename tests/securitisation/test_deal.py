@@ -8,10 +8,12 @@ from support import compute
 from lossbook.config import load_config, parse_config
 from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.errors import ConfigError, InputError
+from lossbook.forecast._settings import ForecastSettings
 from lossbook.securitisation import _given as given
 from lossbook.securitisation import vasicek_quantile
 from lossbook.securitisation._settings import SecuritisationSettings
 from lossbook.simulation._frames import Table
+from lossbook.simulation._settings import SimulationSettings
 
 TRANCHES = [
     {"name": "A", "attachment": 0.03, "detachment": 1},
@@ -26,10 +28,10 @@ def deal(demo_tape, demo_out, tmp_path_factory):
     out = shutil.copytree(demo_out, tmp_path_factory.mktemp("deal") / "out", symlinks=True)
     demo = load_config(demo_tape / "lossbook.toml")
 
-    def run(**settings):
+    def run(tables=(), sections=(), **settings):
         own = SecuritisationSettings(tranches=TRANCHES, scenarios=20_000, **settings)
-        config = demo.model_copy(update={"securitisation": own})
-        return compute(demo_tape, "securitisation_losses", config, out=out)
+        config = demo.model_copy(update={"securitisation": own, **dict(sections)})
+        return compute(demo_tape, ["securitisation_losses", *tables], config, out=out)
 
     return run
 
@@ -64,7 +66,8 @@ def test_planted_correlations_come_back_through_the_pipeline(tmp_path):
 
 
 def test_tranches_add_up_to_the_pool_in_every_model(deal):
-    results = deal()
+    # The subgroup model knows nothing of a loan's own risk, so its match is the curves.
+    results = deal(sections={"forecast": ForecastSettings(model="curves")})
     tranches = results.frame("securitisation_tranches")
     width = tranches["detachment"] - tranches["attachment"]
     for name in ("expected_loss", "tail_loss", "expected_shortfall"):
@@ -80,8 +83,9 @@ def test_tranches_add_up_to_the_pool_in_every_model(deal):
     assert all(check.passed for check in results.checks if check.table.startswith("securit"))
 
 
-def test_the_whole_pools_enhancement_is_the_engines_quantile(demo_results):
-    summary = demo_results.summary
+def test_the_whole_pools_enhancement_is_the_engines_quantile(deal):
+    for_life = {"simulation": SimulationSettings(horizon=72)}
+    summary = deal(["simulation_risk"], for_life).summary
     for loss in ("credit", "total"):
         needed = summary["securitisation"]["loan_level"][loss]["enhancement"]
         amounts = [row["enhancement"] * summary["balance"] for row in needed]
@@ -89,7 +93,7 @@ def test_the_whole_pools_enhancement_is_the_engines_quantile(demo_results):
 
 
 def test_the_vectors_roll_forward_and_recover_what_is_not_lost(deal):
-    results = deal()
+    results = deal(["provision_months"])
     flows = results.frame("securitisation_vectors")
     out = flows[["scheduled_principal", "prepayments", "defaults", "vts"]]
     assert (
@@ -98,7 +102,9 @@ def test_the_vectors_roll_forward_and_recover_what_is_not_lost(deal):
     assert out.min().min() > -0.01
     recovered = flows["defaults"] - flows["credit_loss"]
     assert flows["default_recoveries"].sum() == pytest.approx(recovered.sum())
-    assert flows["credit_loss"].sum() == pytest.approx(results.summary["credit"]["expected_loss"])
+    assert flows["credit_loss"].sum() == pytest.approx(
+        results.frame("provision_months")["credit_loss"].sum()
+    )
     assert flows["vt_recoveries"].sum() == pytest.approx((flows["vts"] - flows["vt_loss"]).sum())
     assert flows["default_recoveries"][0] < 0.2 * flows["defaults"][0]
     lagged = deal(recovery_lag=4).frame("securitisation_vectors")
