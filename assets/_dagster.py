@@ -1,22 +1,37 @@
 """Each stage as Dagster assets and checks."""
 
-import time
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import dagster as dg
 
+from lossbook.assets import pipeline
 from lossbook.assets._metadata import table_metadata
 from lossbook.assets._runtime import Stage
 from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError, QualityError
-from lossbook.store.basis import code_version
+from lossbook.store import Store
+from lossbook.store.code import code_version
 from lossbook.store.graph import TAPE_TABLES
 from lossbook.store.records import Record
-from lossbook.store.run import CannotWrite, Run
+from lossbook.store.run import CannotWrite
 
-RESOURCE = "book"
+RESOURCE, IO_MANAGER = "lossbook", "lossbook_tables"
 MONTH, CASE = "month", "stress_case"
+REPORTS_ADDRESS = "LOSSBOOK_REPORTS_ADDRESS"  # `lossbook ui` sets it.
+
+# The graph's groups, numbered as the UI sorts them by name, with the subjects of each.
+_FLOW = {
+    "1_raw_history": ("tape",),
+    "2_checks": (),
+    "3_calibration": (),
+    "4_lgd": ("lgd", "recoveries"),
+    "5_simulation": ("simulation", "provisions", "securitisation"),
+    "6_backtest": ("backtest",),
+    "7_report": ("report",),
+}
 
 
 @dataclass(frozen=True)
@@ -38,27 +53,22 @@ def tape_key(table: str) -> dg.AssetKey:
     return dg.AssetKey(["tape", table])
 
 
+@cache
+def flow_group(stage: Stage) -> str:
+    """Never before the group of a table that it reads, so that every arrow points forwards."""
+    own = next((group for group in _FLOW if stage.group in _FLOW[group]), "3_calibration")
+    if stage.group == "tape" and stage.checks:
+        own = "2_checks"
+    return max([own, *(flow_group(pipeline().maker(table)) for table in stage.reads)])
+
+
 def stage_assets(
     stage: Stage, partitions: Partitions, retries: dg.RetryPolicy | None
 ) -> dg.AssetsDefinition:
-    shared = [*map(dg.AssetKey, stage.reads), *map(settings_key, stage.settings)]
-    shared += [settings_key("stress")] if stage.by_case else []
-
     @dg.multi_asset(
         name=stage.name,
         description=stage.description,
-        specs=[
-            dg.AssetSpec(
-                table,
-                description=description,
-                deps=[*shared, *([tape_key(table)] if table in TAPE_TABLES else [])],
-                group_name=stage.group,
-                code_version=code_version(),
-                partitions_def=partitions.of(stage),
-                skippable=True,
-            )
-            for table, description in stage.tables.items()
-        ],
+        specs=[_spec(stage, table, partitions) for table in stage.tables],
         check_specs=[
             dg.AssetCheckSpec(
                 name,
@@ -76,18 +86,18 @@ def stage_assets(
     def assets(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
         key = context.partition_key
         parts = key.keys_by_dimension if isinstance(key, dg.MultiPartitionKey) else {MONTH: key}
-        book, started = getattr(context.resources, RESOURCE), time.perf_counter()
+        month, book = parse_month(parts[MONTH]), getattr(context.resources, RESOURCE)
         try:
-            run = book.open_run(parse_month(parts[MONTH]), context.log.info)
-            with book.watching(stage, parts.get(CASE)):
-                record, ran = run.materialise(stage, parts.get(CASE))
+            store, record, facts = book.materialise(stage, month, parts.get(CASE), context.log.info)
         except LossbookError as error:
             raise dg.Failure(str(error), allow_retries=isinstance(error, CannotWrite)) from error
         if not record.failure:
-            ahead = None if ran else run.seconds_ahead(stage, parts.get(CASE))
-            seconds = ahead or time.perf_counter() - started
-            facts = {"recomputed": ran or ahead is not None, "seconds": round(seconds, 3)}
-            yield from _materialisations(context, run, stage, record, facts)
+            if stage.publishes:
+                facts |= _report_links(f"{parts[MONTH]}/")
+                facts["page"] = dg.MetadataValue.path(
+                    store.report_folder(parts[MONTH]) / "index.html"
+                )
+            yield from _materialisations(context, store, stage, record, facts)
         yield from _check_results(context, record)
         if record.failure:
             raise dg.Failure(record.failure, allow_retries=False) from QualityError(record.failure)
@@ -95,13 +105,48 @@ def stage_assets(
     return assets
 
 
+def _spec(stage: Stage, table: str, partitions: Partitions) -> dg.AssetSpec:
+    graph = pipeline()
+    deps: list = [*stage.reads, *map(settings_key, stage.settings)]
+    deps += [settings_key("stress")] if stage.by_case else []
+    deps += [tape_key(table)] if table in TAPE_TABLES else []
+    if stage.history:
+        # It reads the months published before. So in a backfill it runs with the report: after
+        # its month's simulation, and after the month before.
+        before = dg.TimeWindowPartitionMapping(start_offset=-1, end_offset=-1)
+        deps += {"simulation_summary"} - set(stage.reads)
+        deps.append(dg.AssetDep(table, partition_mapping=before))
+    links = _report_links("latest") if stage.publishes else {}
+    return dg.AssetSpec(
+        table,
+        description=" ".join(
+            [
+                stage.tables[table],
+                *(f"[Open the latest report]({x.value})." for x in links.values()),
+            ]
+        ),
+        deps=deps,
+        group_name=flow_group(stage),
+        tags={"subject": stage.group},
+        metadata=links,
+        code_version=code_version(graph, stage),
+        partitions_def=partitions.of(stage),
+        skippable=True,
+    ).with_io_manager_key(IO_MANAGER)
+
+
+def _report_links(path: str) -> dict[str, dg.MetadataValue]:
+    address = os.environ.get(REPORTS_ADDRESS)
+    return {"report": dg.MetadataValue.url(f"{address}/{path}")} if address else {}
+
+
 def _materialisations(
-    context: dg.AssetExecutionContext, run: Run, stage: Stage, record: Record, facts: dict
+    context: dg.AssetExecutionContext, store: Store, stage: Stage, record: Record, facts: dict
 ) -> Iterator[dg.MaterializeResult]:
     for table in stage.tables:
         if dg.AssetKey(table) in context.selected_asset_keys:
             # Given with the result, it would be stored in a second event too.
-            context.add_asset_metadata(table_metadata(run.store, record, table) | facts, table)
+            context.add_asset_metadata(table_metadata(store, record, table) | facts, table)
             version = dg.DataVersion(record.version_of(table))
             yield dg.MaterializeResult(asset_key=table, data_version=version)
 

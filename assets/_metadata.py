@@ -6,6 +6,7 @@ from typing import Any
 import dagster as dg
 import pyarrow.parquet as pq
 
+from lossbook.assets.fields import describe
 from lossbook.sql import query_text
 from lossbook.store import Store
 from lossbook.store.records import Record, StoredTable
@@ -19,7 +20,10 @@ def table_metadata(store: Store, record: Record, name: str) -> dict[str, Any]:
         return {"dagster/row_count": 0, "skipped": dg.MetadataValue.text(record.omitted[name])}
     table = record.tables[name]
     path = store.object(f"{table.sha256}.parquet")
-    columns = [dg.TableColumn(column, kind) for column, kind in table.columns.items()]
+    columns = [
+        dg.TableColumn(column, kind, describe(name, column))
+        for column, kind in table.columns.items()
+    ]
     metadata: dict[str, Any] = {
         **record.metrics.get(name, {}),
         "dagster/row_count": table.rows,

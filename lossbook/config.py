@@ -127,12 +127,12 @@ def _keys_at(location: list[Any]) -> list[str]:
     model: type[BaseModel] = Config
     for part in location:
         if part in model.model_fields:
-            model = next(_sections_in(model.model_fields[part].annotation), model)
+            model = next(sections_in(model.model_fields[part].annotation), model)
     return list(model.model_fields)
 
 
-def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
+def sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
-        yield from _sections_in(argument)
+        yield from sections_in(argument)

@@ -1,10 +1,22 @@
 """Errors whose message is written for the user: the command line prints it with no traceback."""
 
-__all__ = ["ConfigError", "InputError", "LossbookError", "QualityError", "Skipped", "StoreError"]
+__all__ = [
+    "AssetError",
+    "ConfigError",
+    "InputError",
+    "LossbookError",
+    "QualityError",
+    "Skipped",
+    "StoreError",
+]
 
 
 class LossbookError(Exception):
     """Something the user can put right. The message names the cause and the remedy."""
+
+
+class AssetError(LossbookError):
+    """An asset of your own could not be loaded, or failed."""
 
 
 class ConfigError(LossbookError):

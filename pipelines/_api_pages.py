@@ -47,7 +47,7 @@ def public_members(cls: type) -> dict[str, Any]:
 def parameters(value: Any) -> list[inspect.Parameter]:
     """The public arguments of a function or class. A config's keys have a page of their own."""
     is_class = inspect.isclass(value) and not issubclass(value, BaseException | BaseModel)
-    if not (is_class or inspect.isroutine(value)):
+    if _is_property(value) or not (is_class or inspect.isroutine(value)):
         return []
     every = inspect.signature(value).parameters.values()
     return [each for each in every if each.name[0] != "_" and each.name != "self"]

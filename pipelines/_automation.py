@@ -13,7 +13,8 @@ from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
 from lossbook.pipelines._calendar import month_due, month_owed, next_to_run
 from lossbook.pipelines._hook import notify
-from lossbook.pipelines._jobs import FIND_RESTATEMENTS, JOBS
+from lossbook.pipelines._jobs import FIND_RESTATEMENTS, JOBS, covers
+from lossbook.pipelines._own_assets import OWN_JOB
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._resource import Book
 from lossbook.pipelines._sources import PARTITION_TAG, observe_settings
@@ -23,6 +24,7 @@ from lossbook.store.graph import PHASES
 
 _ATTEMPT = "lossbook/attempt"
 _CALIBRATION = "lossbook/calibration"
+_BACKFILL = "dagster/backfill"
 _ON = dg.DefaultSensorStatus.RUNNING
 
 
@@ -65,13 +67,13 @@ def sensors(project: Project, settings: OperationSettings, jobs: dict) -> list:
 
     @dg.run_status_sensor(
         run_status=dg.DagsterRunStatus.SUCCESS,
-        request_jobs=[jobs["simulate"], jobs["publish"]],
+        request_jobs=[jobs[name] for name in ("simulate", "publish", OWN_JOB) if name in jobs],
         minimum_interval_seconds=pace,
         default_status=_ON,
     )
     def next_phase(context: dg.RunStatusSensorContext) -> Iterator[dg.RunRequest]:
         """After calibrate, simulates every case. After the last case, publishes."""
-        yield from _follow(project, context.dagster_run)
+        yield from _follow(project, context.dagster_run, OWN_JOB in jobs)
 
     @dg.sensor(job=jobs[FIND_RESTATEMENTS], minimum_interval_seconds=pace, default_status=_ON)
     def watch_sources(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
@@ -92,6 +94,8 @@ def sensors(project: Project, settings: OperationSettings, jobs: dict) -> list:
     def failure_hook(context: dg.RunFailureSensorContext) -> None:
         """Calls the failure command and webhook of the config."""
         run, steps = context.dagster_run, context.get_step_failure_events()
+        if not (project.defs or _is_ours(run)):
+            return
         errors = [step.step_failure_data.error for step in steps]
         said = [error.message.split(": ", 1)[-1].strip() for error in errors if error]
         error = "\n".join(said) or context.failure_event.message
@@ -131,21 +135,18 @@ def _start_month(
     return dg.RunRequest(partition_key=month_key(month), tags=tags)
 
 
-def _follow(project: Project, finished: dg.DagsterRun) -> Iterator[dg.RunRequest]:
-    """A run of some assets alone is the user's own business, and leads to nothing more."""
-    graph, selected = pipeline(), finished.asset_selection
-    stages = {phase: [s for s in graph.stages if graph.phase(s) == phase] for phase in PHASES}
+def _follow(project: Project, finished: dg.DagsterRun, own: bool) -> Iterator[dg.RunRequest]:
+    """A run of some assets alone leads to nothing more.
 
-    def covered(phase: str) -> bool:  # A backfill from the asset graph names assets, not a job.
-        keys = {dg.AssetKey(table) for stage in stages[phase] for table in stage.tables}
-        return keys <= selected if selected else finished.job_name == JOBS[phase]
-
-    if not (covered("calibrate") or covered("simulate")):
+    Nor does a backfill, which Dagster would show as complete while the rest was still to come.
+    """
+    phase = next((p for p in PHASES if covers(finished, pipeline().in_phase(p))), None)
+    if phase is None or _BACKFILL in finished.tags:
         return
     month = finished.tags[PARTITION_TAG].split("|")[0]
     calibration = finished.tags.get(_CALIBRATION, finished.run_id)
     run = project.run(parse_month(month))
-    if covered("calibrate"):
+    if phase == "calibrate":
         for case in run.config.cases:
             yield dg.RunRequest(
                 job_name="simulate",
@@ -153,8 +154,19 @@ def _follow(project: Project, finished: dg.DagsterRun) -> Iterator[dg.RunRequest
                 partition_key=dg.MultiPartitionKey({MONTH: month, CASE: case}),
                 tags={_CALIBRATION: calibration},
             )
-    elif not any(run.out_of_date(s, case) for s in stages["simulate"] for case in run.config.cases):
-        yield dg.RunRequest(job_name="publish", run_key=calibration, partition_key=month)
+    elif phase == "simulate":
+        stages = pipeline().in_phase(phase)
+        if not any(run.out_of_date(stage, case) for stage in stages for case in run.config.cases):
+            yield dg.RunRequest(job_name="publish", run_key=calibration, partition_key=month)
+    elif own:
+        yield dg.RunRequest(job_name=OWN_JOB, run_key=finished.run_id, partition_key=month)
+
+
+def _is_ours(run: dg.DagsterRun) -> bool:
+    """In a team's own project, the sensors see the team's runs too."""
+    tables = (key.to_user_string() for key in run.asset_selection or ())
+    jobs = (*JOBS.values(), FIND_RESTATEMENTS)
+    return run.job_name in jobs or any(map(pipeline().knows, tables))
 
 
 def _tell(

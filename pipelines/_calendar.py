@@ -2,12 +2,8 @@
 
 import datetime as dt
 
+from lossbook.core.months import add_months
 from lossbook.store._settings import OperationSettings
-
-
-def add_months(month: dt.date, months: int) -> dt.date:
-    year, index = divmod(12 * month.year + month.month - 1 + months, 12)
-    return dt.date(year, index + 1, 1)
 
 
 def month_due(now: dt.datetime, settings: OperationSettings) -> dt.date:

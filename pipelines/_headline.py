@@ -6,10 +6,13 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from lossbook.assets._runtime import Results
+from lossbook.store import Store
+from lossbook.store.results import Results
 
 
-def print_headline(results: Results, version: int) -> None:
+def print_headline(store: Store, month: str) -> None:
+    version = store.published()[month]
+    results = Results.published(store, store.manifest(month, version))
     summary, console = results.summary, Console(markup=False, highlight=False)
     book = "Synthetic book, " if results.synthetic else ""
     console.print(f"\n{book}{summary['as_of']}, version {version}")
@@ -29,6 +32,7 @@ def print_headline(results: Results, version: int) -> None:
         console.print(f"Checks that need a look: {', '.join(failed)}", soft_wrap=True)
     if warnings := sum(note.kind == "warning" for note in results.notes):
         console.print(f"Warnings: {warnings}, on the report's first page")
+    print(f"Report: {store.report_folder(month) / 'index.html'}")
 
 
 def _losses(summary: dict[str, Any]) -> Table:

@@ -1,11 +1,9 @@
 """The Dagster instance that the command line and the UI share."""
 
-import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lossbook._files import write_atomically
 from lossbook.config import Config
@@ -15,6 +13,9 @@ from lossbook.store import Store
 if TYPE_CHECKING:
     import dagster as dg
 
+_NO_TELEMETRY = (
+    "\n# Added by lossbook, which sends nothing unasked.\ntelemetry:\n  enabled: false\n"
+)
 _SETTINGS = b"""\
 telemetry:
   enabled: false
@@ -38,6 +39,7 @@ def dagster_home(store: Store, config: Config) -> Path:
     if home := config.operations.dagster_home:
         if not (home / "dagster.yaml").is_file():
             raise ConfigError(f"[operations] dagster_home is {home}, which has no dagster.yaml.")
+        _turn_telemetry_off(home / "dagster.yaml")
         return home
     home = store.root / "dagster"
     if not (home / "dagster.yaml").exists():
@@ -45,12 +47,33 @@ def dagster_home(store: Store, config: Config) -> Path:
     return home
 
 
+def _turn_telemetry_off(file: Path) -> None:
+    """Dagster reports usage unless this file says otherwise, and no flag overrules the file."""
+    import yaml
+
+    text = file.read_text("utf-8")
+    try:
+        stated = yaml.safe_load(text)
+    except yaml.YAMLError:
+        return  # Dagster will not start, and says why.
+    with suppress(KeyError, TypeError):
+        if stated["telemetry"]["enabled"] is not None:
+            return
+    with suppress(OSError, TypeError, yaml.YAMLError):
+        if "telemetry" not in (stated or {}) and yaml.safe_load(text + _NO_TELEMETRY):
+            with file.open("a", encoding="utf-8") as end:
+                end.write(_NO_TELEMETRY)
+            return
+    raise ConfigError(
+        f"{file} leaves Dagster's telemetry on, and lossbook cannot change it. "
+        "Set `enabled: false` under `telemetry:` there."
+    )
+
+
 @contextmanager
 def open_instance(store: Store, config: Config) -> Iterator["dg.DagsterInstance"]:
     import dagster as dg
 
-    # It warns of each check that had nothing to check, which the report lists anyway.
-    logging.getLogger("dagster._core.execution.plan.active").setLevel(logging.ERROR)
     with ExitStack() as stack:
         with store.lock("dagster"):  # Two first runs must not both create the tables.
             home = str(dagster_home(store, config))
@@ -66,8 +89,7 @@ def open_instance(store: Store, config: Config) -> Iterator["dg.DagsterInstance"
                     f"Dagster cannot start with the dagster.yaml in {home}, which is "
                     f"[operations] dagster_home. {_cause(error)}"
                 ) from error
-        with kept_connections(instance.event_log_storage):
-            yield instance
+        yield instance
 
 
 def _cause(error: BaseException) -> str:
@@ -82,31 +104,3 @@ def _cause(error: BaseException) -> str:
     if isinstance(error, dg.DagsterInvalidConfigError):
         texts = [each.message for each in error.errors]
     return " ".join(word for text in texts for word in text.split("Stack Trace:")[0].split())
-
-
-@contextmanager
-def kept_connections(events: Any) -> Iterator[None]:
-    """Dagster opens its SQLite files anew for every event, which can take longer than the models.
-
-    This reaches into the storage class, one more reason why Dagster is held to a minor release.
-    """
-    import sqlalchemy
-
-    if type(events).__name__ != "SqliteEventLogStorage" or "_connect" in vars(events):
-        yield
-        return
-    first_connect = events._connect
-
-    @cache
-    def engine(shard: str) -> sqlalchemy.Engine:
-        with first_connect(shard) as connection:  # This creates the tables.
-            made = sqlalchemy.create_engine(connection.engine.url, connect_args={"timeout": 60})
-        # Sound after a kill. A power cut can lose the last events, but no result is kept here.
-        sqlalchemy.event.listen(made, "connect", lambda db, _: db.execute("PRAGMA synchronous = 1"))
-        stack.callback(made.dispose)
-        return made
-
-    with ExitStack() as stack:
-        events._connect = lambda shard: engine(shard).begin()
-        stack.callback(delattr, events, "_connect")
-        yield

@@ -4,32 +4,51 @@ import dagster as dg
 
 from lossbook.assets import pipeline
 from lossbook.assets._dagster import tape_key
+from lossbook.pipelines._freshness import ON_TIME
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._sources import observe, restatements
 from lossbook.store.graph import PHASES
+from lossbook.store.stage import Stage
 
 JOBS = dict(zip(PHASES, ("calibrate", "simulate", "publish"), strict=True))
 FIND_RESTATEMENTS = "find_restatements"
+# A process for each stage costs far more than most stages do.
+EXECUTOR = dg.in_process_executor
 
 _DESCRIPTIONS = {
-    "calibrate": "Reads and checks the tape and fits every model. The other two jobs follow it.",
+    "calibrate": "Reads and checks the tape and fits every model. After a run of one month, the "
+    "other jobs follow. To publish a range of months, use Lineage → Materialize all.",
     "simulate": "Simulates one stress case of a month.",
     "publish": "Provisions, tranches and backtests, then the report, as a new version.",
 }
 
 
 def phase_jobs() -> list:
-    graph = pipeline()
-    return [
-        dg.define_asset_job(
-            job,
-            dg.AssetSelection.assets(
-                *(t for s in graph.stages if graph.phase(s) == phase for t in s.tables)
-            ),
-            description=_DESCRIPTIONS[job],
+    jobs = []
+    for phase, job in JOBS.items():
+        stages = pipeline().in_phase(phase)
+        # Named one by one, so that a user's check on a table cannot stop the month.
+        checks = [
+            dg.AssetCheckKey(dg.AssetKey(check.table), name)
+            for stage in stages
+            for name, check in stage.checks.items()
+        ]
+        checks += [ON_TIME] if phase == "report" else []
+        tables = dg.AssetSelection.assets(*(table for stage in stages for table in stage.tables))
+        selection = tables.without_checks() | dg.AssetSelection.checks(*checks)
+        jobs.append(
+            dg.define_asset_job(
+                job, selection, description=_DESCRIPTIONS[job], executor_def=EXECUTOR
+            )
         )
-        for phase, job in JOBS.items()
-    ]
+    return jobs
+
+
+def covers(run: dg.DagsterRun, stages: list[Stage]) -> bool:
+    """Whether a run makes all of these stages, which are of one phase."""
+    if run.asset_selection is None:
+        return run.job_name == JOBS[pipeline().phase(stages[0])]
+    return {dg.AssetKey(t) for stage in stages for t in stage.tables} <= run.asset_selection
 
 
 def restatement_job(project: Project) -> dg.JobDefinition:
@@ -39,7 +58,7 @@ def restatement_job(project: Project) -> dg.JobDefinition:
             context.log.info(f"{table} is restated for {month}.")
             observe(context.instance, tape_key(table), month, digest)
 
-    @dg.job(name=FIND_RESTATEMENTS, executor_def=dg.in_process_executor)
+    @dg.job(name=FIND_RESTATEMENTS, executor_def=EXECUTOR)
     def job() -> None:
         """Marks as stale each month's table whose rows have changed in the source files."""
         compare_tape()

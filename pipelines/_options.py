@@ -31,6 +31,10 @@ ConfigFile = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help=f"Settings. Default: {CONFIG_NAME} by the tape."),
 ]
+DefsFile = Annotated[
+    Path | None,
+    typer.Option("--defs", metavar="FILE", help="A Python file with Dagster assets of your own."),
+]
 
 
 def default_out(out: Path | None) -> Path:
@@ -43,10 +47,25 @@ def find_config(tape: Path, given: Path | None) -> Path | None:
     return given or (beside if beside.is_file() else None)
 
 
-def month_option(text: str) -> dt.date:
+def existing_tape(tape: str | Path) -> Path:
+    if not Path(tape).exists():
+        raise InputError(f"There is no tape at {tape}. Give the folder or file that holds it.")
+    return Path(tape)
+
+
+def month_option(text: str | dt.date) -> dt.date:
     from lossbook.core.months import parse_month
 
     try:
         return parse_month(text)
     except ValueError as error:
         raise InputError(f"{error}.") from None
+
+
+def was_interrupted(error: BaseException | None) -> bool:
+    """DuckDB and numba report Ctrl-C as an error of their own, with the interrupt as its cause."""
+    chain: list[BaseException] = []
+    while error and error not in chain:  # An error raised again may be its own cause's context.
+        chain.append(error)
+        error = error.__cause__ or error.__context__
+    return any(isinstance(each, KeyboardInterrupt) for each in chain)

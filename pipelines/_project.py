@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from lossbook._files import to_json, write_atomically
 from lossbook.config import Config, load_config
 from lossbook.core.months import parse_month
-from lossbook.errors import ConfigError, StoreError
+from lossbook.errors import ConfigError, InputError, StoreError
 from lossbook.pipelines._options import default_out, find_config
 from lossbook.store import Store
 
@@ -26,10 +26,15 @@ class Project:
     out: Path
     tape: Path | None = None
     config_file: Path | None = None
+    defs: Path | None = None
 
     @classmethod
     def remembered(
-        cls, out: Path, tape: Path | None = None, config_file: Path | None = None
+        cls,
+        out: Path,
+        tape: Path | None = None,
+        config_file: Path | None = None,
+        defs: Path | None = None,
     ) -> "Project":
         """With the tape and config last used in this folder, unless others are given."""
         out = out.absolute()
@@ -38,16 +43,13 @@ class Project:
         elif source := _source(out):
             tape = out / source["tape"]
             config_file = config_file or (out / source["config"] if source["config"] else None)
-        return cls(out, tape and tape.absolute(), config_file and config_file.absolute())
+        return cls(out, *(path and path.absolute() for path in (tape, config_file, defs)))
 
     @classmethod
     def from_environment(cls) -> "Project":
-        out, tape, config = (os.environ.get(f"LOSSBOOK_{x}") for x in ("OUT", "TAPE", "CONFIG"))
-        return cls.remembered(
-            default_out(Path(out) if out else None),
-            Path(tape) if tape else None,
-            Path(config) if config else None,
-        )
+        named = (os.environ.get(f"LOSSBOOK_{x}") for x in ("OUT", "TAPE", "CONFIG", "DEFS"))
+        out, *files = (Path(path) if path else None for path in named)
+        return cls.remembered(default_out(out), *files)
 
     def remember(self, months: tuple[dt.date, dt.date]) -> None:
         """Paths inside the output folder are kept relative to it, so that it can be moved."""
@@ -79,6 +81,15 @@ class Project:
         from lossbook.assets.tape import tape_months
 
         return tape_months(self._needed_tape(), config, self.store().cache)
+
+    def month_to_run(self, config: Config, month: dt.date | None) -> dt.date:
+        first, last = self.tape_months(config)
+        if month and not first <= month <= last:
+            raise InputError(
+                f"The tape runs from {first:%Y-%m} to {last:%Y-%m}, so it cannot be run as "
+                f"of {month:%Y-%m}. Choose one of its months with --as-of."
+            )
+        return month or last
 
     def tape_signature(self, config: Config) -> str:
         from lossbook.assets.tape import tape_signature

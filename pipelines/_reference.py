@@ -13,7 +13,7 @@ from pydantic_core import to_jsonable_python
 
 from lossbook.assets import pipeline
 from lossbook.assets.fields import OTHERS, dictionary
-from lossbook.config import Config, _sections_in
+from lossbook.config import Config, sections_in
 from lossbook.pipelines._api_pages import api_pages
 from lossbook.tape._dictionary import data_dictionary
 
@@ -38,7 +38,7 @@ def config_sections(
 ) -> Iterator[tuple[str, type[BaseModel]]]:
     """Each table of the config file by its dotted name, where NAME is one the user chooses."""
     for key, field in model.model_fields.items():
-        for section in _sections_in(field.annotation):
+        for section in sections_in(field.annotation):
             named = get_origin(field.annotation) is dict
             name = f"{path}{field.alias or key}{'.NAME' if named else ''}"
             yield name, section

@@ -1,26 +1,30 @@
 """The resource through which assets, jobs and sensors reach the project."""
 
 import datetime as dt
+import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Protocol
+from pathlib import Path
+from typing import Any, Protocol
 
 import dagster as dg
 from filelock import FileLock, Timeout
 
-from lossbook.assets._runtime import Stage
+from lossbook.assets import pipeline
 from lossbook.config import Config
 from lossbook.errors import LossbookError
-from lossbook.pipelines._instance import kept_connections
-from lossbook.pipelines._jobs import JOBS
+from lossbook.pipelines._jobs import covers
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._sources import PARTITION_TAG, observe_first_reading, observe_settings
-from lossbook.store.run import Run
+from lossbook.store import Store
+from lossbook.store.records import Record
+from lossbook.store.stage import Stage
 
 
 class Watcher(Protocol):
-    def stage(self, stage: Stage, case: str | None) -> AbstractContextManager[None]: ...
+    def stage(self, stage: Stage, case: str | None) -> AbstractContextManager[float | None]: ...
     def say(self, text: str) -> None: ...
 
 
@@ -32,11 +36,16 @@ class Book:
     config: Config | None = None
     watcher: Watcher | None = None
 
-    def open_run(self, month: dt.date, log: Callable[[str], None]) -> Run:
-        return self.project.run(month, self.config, self.watcher.say if self.watcher else log)
-
-    def watching(self, stage: Stage, case: str | None) -> AbstractContextManager[None]:
-        return self.watcher.stage(stage, case) if self.watcher else nullcontext()
+    def materialise(
+        self, stage: Stage, month: dt.date, case: str | None, log: Callable[[str], None]
+    ) -> tuple[Store, Record, dict[str, Any]]:
+        """Bring a stage up to date. Also says whether it was computed, and in how long."""
+        started = time.perf_counter()
+        run = self.project.run(month, self.config, self.watcher.say if self.watcher else log)
+        with self.watcher.stage(stage, case) if self.watcher else nullcontext() as ahead:
+            record, ran = run.materialise(stage, case)
+        seconds = round(ahead or time.perf_counter() - started, 3)
+        return run.store, record, {"recomputed": ran or ahead is not None, "seconds": seconds}
 
     def resource(self) -> dg.ResourceDefinition:
         @dg.resource(description="The tape, its config and its output folder.")
@@ -45,28 +54,26 @@ class Book:
             with suppress(LossbookError):  # The first stage meets it again, and reports it.
                 observe_settings(context.instance, self.project, self.config)
             observe_first_reading(context.instance, context.run)
-            with (
-                self._alive(context.run.run_id),
-                self._turn_to_publish(context.run),
-                kept_connections(context.instance.event_log_storage),
-            ):
+            with self._alive(context.run.run_id), self._turn_to_publish(context.run):
                 yield self
 
         return book
 
     def fail_dead_runs(self, instance: dg.DagsterInstance) -> None:
         """A killed process cannot report its own end, and its run would hold up the queue."""
-        for path in (self.project.out / "store" / "locks").glob("run-*.lock"):
-            with suppress(Timeout), FileLock(path, blocking=False):
-                run = instance.get_run_by_id(path.stem.removeprefix("run-"))
-                if run is not None and not run.is_finished:
-                    instance.report_run_failed(run, "The run's process was killed.")
-                path.unlink(missing_ok=True)
+        for sign in (self.project.out / "store" / "locks").glob("run-*.running"):
+            lock = sign.with_suffix(".lock")
+            with suppress(Timeout):
+                with FileLock(lock, blocking=False):
+                    run = instance.get_run_by_id(sign.name.removeprefix("run-").split(".")[0])
+                    if sign.exists() and run is not None and not run.is_finished:
+                        instance.report_run_failed(run, "The run's process was killed.")
+                _remove(sign, lock)
 
     @contextmanager
     def _turn_to_publish(self, run: dg.DagsterRun) -> Iterator[None]:
         """One month at a time, so that the earlier months do not change under a report."""
-        if run.job_name != JOBS["report"]:
+        if not covers(run, [pipeline().maker("report")]):
             yield
             return
         store = self.project.store()
@@ -76,9 +83,21 @@ class Book:
 
     @contextmanager
     def _alive(self, run_id: str) -> Iterator[None]:
-        path = self.project.store().inner / "locks" / f"run-{run_id}.lock"
-        with FileLock(path):
-            try:
-                yield
-            finally:
-                path.unlink(missing_ok=True)
+        """The sign stands only while the lock is held, unless the process is killed."""
+        locks = self.project.store().inner / "locks"
+        sign, lock = (locks / f"run-{run_id}.{os.getpid()}.{kind}" for kind in ("running", "lock"))
+        try:
+            with FileLock(lock):
+                sign.touch()
+                try:
+                    yield
+                finally:
+                    _remove(sign)
+        finally:
+            _remove(lock)
+
+
+def _remove(*files: Path) -> None:
+    for file in files:
+        with suppress(OSError):  # Windows refuses while another process has it open.
+            file.unlink()

@@ -5,7 +5,7 @@ import datetime as dt
 import dagster as dg
 
 from lossbook.assets import pipeline
-from lossbook.assets._dagster import CASE, Partitions, settings_key, tape_key
+from lossbook.assets._dagster import CASE, Partitions, flow_group, settings_key, tape_key
 from lossbook.config import Config
 from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
@@ -24,7 +24,7 @@ def source_assets(project: Project, partitions: Partitions) -> list[dg.SourceAss
     def tape(table: str) -> dg.SourceAsset:
         return dg.observable_source_asset(
             key=tape_key(table),
-            group_name="sources",
+            group_name=flow_group(pipeline().stages[0]),
             partitions_def=partitions.months,
             description=f"The source files' rows of {table}, up to a month.",
         )(lambda: _observed(restatements(project), table))
@@ -32,7 +32,7 @@ def source_assets(project: Project, partitions: Partitions) -> list[dg.SourceAss
     def settings(section: str) -> dg.SourceAsset:
         return dg.observable_source_asset(
             key=settings_key(section),
-            group_name="sources",
+            group_name=min(flow_group(s) for s in pipeline().stages if section in s.settings),
             partitions_def=partitions.cases if section == "stress" else None,
             description=f"The config's [{section}] section, with the files that it names.",
         )(lambda: _observed(_settings_versions(project, None), section))

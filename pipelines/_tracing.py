@@ -121,8 +121,8 @@ def print_loan(results: Results, tables: dict[str, pd.DataFrame], heading: str, 
             continue
         print(f"\n{name}: {results.stored(name, case).description}")
         if name == "curves":
-            rows = rows.loc[(rows["month"] % 12 == 0) | (rows["month"] == age), list(_CURVE)]
-        rows = rows[list(_PANEL)] if name == "loan_months" else rows
+            rows = rows.loc[(rows["month"] % 12 == 0) | (rows["month"] == age)].filter(_CURVE)
+        rows = rows.filter(_PANEL) if name == "loan_months" else rows
         rows = rows.drop(columns="loan_id", errors="ignore").dropna(axis=1, how="all")
         if len(rows) == 1:
             print_rows(rows.to_dict("records")[0].items(), left=2)

@@ -1,6 +1,7 @@
 """The `lossbook` command. Each module of `_commands` is a subcommand."""
 
 import atexit
+import errno
 import gc
 import importlib
 import os
@@ -13,6 +14,7 @@ import typer
 import lossbook
 from lossbook.errors import LossbookError
 from lossbook.pipelines import _commands
+from lossbook.pipelines._options import was_interrupted
 
 __all__ = ["main"]
 
@@ -29,6 +31,8 @@ _FIRST = (
     "verify",
     "diff",
 )
+_INTERRUPTED = 130
+_INTERRUPTION = "Interrupted. Published results are whole, and a rerun keeps the finished stages."
 
 
 def _show_version(asked: bool) -> None:
@@ -63,13 +67,28 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         _application()(arguments, prog_name="lossbook")
     except Exception as error:
+        if was_interrupted(error):
+            print(_INTERRUPTION, file=sys.stderr)
+            sys.exit(_INTERRUPTED)
         if os.environ.get("LOSSBOOK_DEBUG"):
             raise
-        message = str(error)
-        if not isinstance(error, LossbookError | OSError):
-            message = (
-                f"{type(error).__name__}: {error}\nlossbook did not expect this. Published results "
-                "are unchanged. Set LOSSBOOK_DEBUG=1 to see where it arose."
-            )
-        print(f"Error: {message}", file=sys.stderr)
+        print(f"Error: {_explained(error)}", file=sys.stderr)
         sys.exit(1)
+    except SystemExit as ended:
+        if ended.code == _INTERRUPTED:  # As Typer ends on Ctrl-C.
+            print(_INTERRUPTION, file=sys.stderr)
+        raise
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+        return (
+            f"Cannot read or write {error.filename or 'a file'}: {error.strerror}. Mend its "
+            "permissions, or choose another folder."
+        )
+    if isinstance(error, LossbookError | OSError):
+        return str(error)
+    return (
+        f"{type(error).__name__}: {error}\nlossbook did not expect this. Published results "
+        "are unchanged. Set LOSSBOOK_DEBUG=1 to see where it arose."
+    )

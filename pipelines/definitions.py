@@ -1,4 +1,4 @@
-"""The Dagster definitions. LOSSBOOK_OUT, LOSSBOOK_TAPE and LOSSBOOK_CONFIG say where things are."""
+"""The Dagster definitions. LOSSBOOK_OUT, _TAPE, _CONFIG and _DEFS say where things are."""
 
 import datetime as dt
 import warnings
@@ -7,9 +7,12 @@ from pathlib import Path
 import dagster as dg
 
 from lossbook.assets import pipeline
-from lossbook.assets._dagster import RESOURCE, Partitions, stage_assets
+from lossbook.assets._dagster import IO_MANAGER, RESOURCE, Partitions, stage_assets
 from lossbook.pipelines._automation import monthly_schedule, sensors
-from lossbook.pipelines._jobs import phase_jobs, restatement_job
+from lossbook.pipelines._freshness import freshness
+from lossbook.pipelines._io_manager import io_manager
+from lossbook.pipelines._jobs import EXECUTOR, phase_jobs, restatement_job
+from lossbook.pipelines._own_assets import own_definitions, require_loadable
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._resource import Book
 from lossbook.pipelines._sources import source_assets
@@ -21,16 +24,29 @@ warnings.filterwarnings("ignore", category=dg.BetaWarning)
 
 
 def build_definitions(
-    out: str | Path, tape: str | Path | None = None, config: str | Path | None = None
+    out: str | Path,
+    tape: str | Path | None = None,
+    config: str | Path | None = None,
+    defs: str | Path | None = None,
 ) -> dg.Definitions:
-    """Assets, jobs, schedule and sensors. The tape defaults to the one last run into `out`."""
-    paths = (Path(path) if path else None for path in (tape, config))
+    """lossbook's assets, jobs, schedule and sensors, to merge with `Definitions.merge`.
+
+    Args:
+        out: The output folder.
+        tape: The tape. By default it is the one last run into `out`.
+        config: The settings file. By default it is the one that goes with the tape.
+        defs: A file of your own assets, as for `--defs`. Only with this is the default I/O
+            manager set.
+    """
+    paths = (Path(path) if path else None for path in (tape, config, defs))
     return _definitions(Book(Project.remembered(Path(out), *paths)))
 
 
 @dg.definitions
 def definitions() -> dg.Definitions:
-    return _definitions(Book(Project.from_environment()))
+    """What `lossbook ui` and workspace.yaml load."""
+    ours = _definitions(Book(Project.from_environment()))
+    return dg.Definitions.merge(ours, dg.Definitions(executor=EXECUTOR))
 
 
 def _definitions(book: Book) -> dg.Definitions:
@@ -40,23 +56,20 @@ def _definitions(book: Book) -> dg.Definitions:
     # Someone is waiting at the command line, and would rather hear of a failure at once.
     tries = 0 if book.watcher else settings.retries
     retries = dg.RetryPolicy(tries, settings.retry_seconds, dg.Backoff.EXPONENTIAL)
-    on_time = dg.FreshnessPolicy.cron(
-        f"59 23 {settings.deadline_day} * *", dt.timedelta(settings.deadline_day), settings.timezone
-    )
     assets = [stage_assets(s, partitions, retries if tries else None) for s in pipeline().stages]
-    assets[-1] = assets[-1].map_asset_specs(
-        lambda s: s.replace_attributes(freshness_policy=on_time)
-    )
-    jobs = {job.name: job for job in (*phase_jobs(), restatement_job(project))}
-    return dg.Definitions(
+    own = own_definitions(project.defs, partitions.months) if project.defs else dg.Definitions()
+    jobs = [*phase_jobs(), restatement_job(project)]
+    ours = dg.Definitions(
         assets=[*source_assets(project, partitions), *assets],
-        jobs=jobs.values(),
+        jobs=jobs,
         schedules=[monthly_schedule(project, settings)],
-        sensors=sensors(project, settings, jobs),
-        resources={RESOURCE: book.resource()},
-        # A process for each stage costs far more than most stages do.
-        executor=dg.in_process_executor,
+        sensors=sensors(project, settings, {job.name: job for job in (*jobs, *(own.jobs or ()))}),
+        resources={RESOURCE: book.resource(), IO_MANAGER: io_manager(book)},
     )
+    merged = dg.Definitions.merge(ours, freshness(project, settings), own)
+    if project.defs:
+        require_loadable(merged, project.defs)
+    return merged
 
 
 def _months(project: Project) -> dg.MonthlyPartitionsDefinition:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from lossbook.audit._trace import leaves
+from lossbook.store.records import leaves
 
 
 def loss_by_cause(

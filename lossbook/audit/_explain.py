@@ -41,7 +41,7 @@ def explain_loss(graph: Graph, store: Store, old: Manifest, new: Manifest) -> pd
         if between.stored("pool").sha256 == before.stored("pool").sha256 or not rows:
             run_off = losses[0][:rows]
         else:
-            run_off = _by_loan(_on_old_parameters(run, old, after, stayed))
+            run_off = _by_loan(_on_old_parameters(run, old, between, stayed))
     return loss_by_cause(losses[0], run_off, recalibrated, losses[1])
 
 
@@ -93,6 +93,7 @@ def _on_old_parameters(
         draft, maker = run.store.root / f"{table}.parquet", run.graph.maker(table).name
         [(rows,)] = source.connection.execute(f"COPY ({query}) TO ?", [str(draft)]).fetchall()
         swapped = {"sha256": run.store.add_object(draft, ".parquet")[:64], "rows": rows}
+        swapped["columns"] = source.columns(table)  # The old version may lack some.
         tables = given[maker].tables | {
             table: given[maker].tables[table].model_copy(update=swapped)
         }

@@ -2,12 +2,11 @@
 
 import difflib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from lossbook.errors import InputError
-from lossbook.store.records import Record, StoredTable
+from lossbook.store.records import Record, StoredTable, leaves
 
 
 @dataclass(frozen=True)
@@ -19,15 +18,6 @@ class Link:
     record: Record
     columns: dict[str, list[str]]
     shared: list[str]
-
-
-def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every value of summary.json under its dotted key. A list's items are numbered from 0."""
-    if isinstance(value, Mapping | list):
-        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from leaves(item, f"{prefix}.{key}" if prefix else str(key))
-    else:
-        yield prefix, value
 
 
 def tables_of(records: Mapping[str, Record], case: str) -> dict[str, tuple[StoredTable, Record]]:

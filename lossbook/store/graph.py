@@ -44,6 +44,9 @@ class Graph:
     def phase(self, stage: Stage) -> str:
         return PHASES[self._phase[stage.name]]
 
+    def in_phase(self, phase: str) -> list[Stage]:
+        return [stage for stage in self.stages if self.phase(stage) == phase]
+
     def needed_for(self, tables: Iterable[str], given: Iterable[str] = ()) -> list[Stage]:
         """The stages that lead from the `given` tables to these, in running order."""
         found: dict[str, Stage] = {}

@@ -12,6 +12,7 @@ from lossbook.store.records import Record, StoredTable
 from lossbook.store.results import Results
 from lossbook.store.run import Run
 from lossbook.store.stage import Stage
+from lossbook.store.step import AbsentColumn
 
 
 def kept_folder(present: Run, month: dt.date) -> Path:
@@ -41,6 +42,9 @@ class Hindsight(Results):
         self._asked = set(DATED_BY)
         self._refusals: dict[str, str] = {}
         super().__init__(store, month, config, given.values(), spill=folder / "spill", cut=DATED_BY)
+
+    def _absent(self, message: str) -> Exception:
+        return AbsentColumn(message)
 
     def _visible(self, table: str) -> bool:
         return self._run.graph.knows(table)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lossbook.errors import StoreError
-from lossbook.store.basis import software
+from lossbook.store.code import software
 from lossbook.store.records import Manifest, Record
 from lossbook.store.warehouse import refresh_warehouse
 

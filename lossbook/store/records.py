@@ -1,6 +1,7 @@
 """What the store keeps about each stage that ran and each month that was published."""
 
 import datetime as dt
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 from pydantic import BaseModel
@@ -113,3 +114,12 @@ class Manifest(BaseModel):
 
 def record_key(name: str, case: str | None) -> str:
     return name if case is None else f"{name}@{case}"
+
+
+def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Every value of summary.json under its dotted key. A list's items are numbered from 0."""
+    if isinstance(value, Mapping | list):
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from leaves(item, f"{prefix}.{key}" if prefix else str(key))
+    else:
+        yield prefix, value

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from lossbook._duck import identifier
 from lossbook.config import on_scheduler
+from lossbook.errors import Skipped
 from lossbook.store import Store
 from lossbook.store.graph import TAPE_TABLES, Graph
 from lossbook.store.history import History
-from lossbook.store.records import Manifest, StoredTable
+from lossbook.store.records import Manifest, leaves
 from lossbook.store.results import Results
 from lossbook.store.run import Run
 
@@ -38,34 +40,46 @@ def replay(
 
 
 def recompute(graph: Graph, store: Store, manifest: Manifest) -> tuple[int, list[str]]:
-    """How many tables were made again, and each way in which they are not as published."""
+    """How many tables were made again, and each way in which they are not as published.
+
+    A table, column or figure that has been added since the month was published is no difference.
+    """
     published = Results.published(store, manifest)
-    tables, differences = 0, []
     with replay(graph, store, manifest) as run:
-        wanted = [t for stage in graph.stages if not stage.publishes for t in stage.tables]
-        again = run.make(wanted)
-        for key, record in manifest.records.items():
-            for name, table in record.tables.items() if key not in run.given else ():
-                if name in wanted:
-                    tables += 1
-                    if not _same(published, again, name, record.case, table):
-                        differences.append(f"The table {name} of {key} differs.")
-        old, new = published.summary, again.summary
-        differences += [
-            f"summary.json differs at {key}." for key in old if old[key] != new.get(key)
+        stored = [
+            (name, record)
+            for key, record in manifest.records.items()
+            for name in record.tables
+            if key not in run.given and graph.knows(name) and not graph.maker(name).publishes
         ]
+        skipped = (t for r in manifest.records.values() for t in r.omitted if graph.knows(t))
+        try:
+            again = run.make([*(name for name, _ in stored), *skipped])
+        except Skipped as lack:
+            return 0, [str(lack)]
+        differences = [
+            f"The table {name} of {record.key} differs."
+            for name, record in stored
+            if not _same(published, again, name, record.case)
+        ]
+        new = again.summary
         again.close()
-    return tables, differences
+    return len(stored), differences + [
+        f"summary.json differs at {key}."
+        for key, value in published.summary.items()
+        if not dict(leaves(value)).items() <= dict(leaves(new.get(key))).items()
+    ]
 
 
-def _same(one: Results, other: Results, name: str, case: str | None, table: StoredTable) -> bool:
+def _same(old: Results, new: Results, name: str, case: str | None) -> bool:
     """By value, as another DuckDB release may write the same rows in other bytes."""
-    if not other.has(name, case):
+    if not new.has(name, case):
         return False
-    made = other.stored(name, case)
-    if made.sha256 == table.sha256:
+    then, now = old.stored(name, case), new.stored(name, case)
+    if now.sha256 == then.sha256:
         return True
-    if (made.rows, made.columns) != (table.rows, table.columns):
+    if now.rows != then.rows or not then.columns.items() <= now.columns.items():
         return False
-    query = f"(FROM {one.scan(name, case)} EXCEPT ALL FROM {other.scan(name, case)}) LIMIT 1"
-    return not other.connection.execute(query).fetchall()
+    select = f"SELECT {', '.join(map(identifier, then.columns))} FROM"
+    query = f"{select} {old.scan(name, case)} EXCEPT ALL {select} {new.scan(name, case)} LIMIT 1"
+    return not new.connection.execute(query).fetchall()

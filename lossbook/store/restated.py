@@ -23,22 +23,25 @@ def restated_tables(latest: Run, stored: Iterable[Results]) -> dict[tuple[dt.dat
     with latest.store.lock(_LOCK), latest.store.scratch(_LOCK) as scratch:
         store = Store(scratch, create=True, parent=latest.store)
         results = replace(latest, store=store).make(TAPE_TABLES)
-        now = {table: _digests(results, table) for table in TAPE_TABLES}
+        columns = {table: results.columns(table) for table in TAPE_TABLES}
+        now = {table: _digests(results, table, columns[table]) for table in TAPE_TABLES}
         results.close()
     changed = {}
     for results in stored:
         for table in filter(results.has, TAPE_TABLES):
             digest = _up_to(now[table], results.month)
-            if digest != _up_to(_digests(results, table), results.month):
+            then = _up_to(_digests(results, table, columns[table]), results.month)
+            if digest != then or results.columns(table).keys() - columns[table].keys():
                 changed[results.month, table] = digest
         results.close()
     return changed
 
 
-def _digests(results: Results, table: str) -> dict[dt.date, int]:
-    """By month, a sum over rows, so that their order is of no account."""
+def _digests(results: Results, table: str, columns: Iterable[str]) -> dict[dt.date, int]:
+    """By month, a sum over rows, so that their order is of no account. An absent column is null."""
+    row = ", ".join(identifier(c) if c in results.columns(table) else "NULL" for c in columns)
     query = f"""
-        SELECT date_trunc('month', {identifier(DATED_BY[table])})::DATE, sum(hash(*COLUMNS(*)))
+        SELECT date_trunc('month', {identifier(DATED_BY[table])})::DATE, sum(hash({row}))
         FROM {results.scan(table)} GROUP BY 1
     """
     return dict(results.connection.execute(query).fetchall())

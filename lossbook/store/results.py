@@ -14,9 +14,10 @@ import pyarrow as pa
 from lossbook._duck import connect, identifier, parquet_scan
 from lossbook.config import BASE_CASE, Config, parse_config
 from lossbook.core.months import parse_month
-from lossbook.errors import Skipped
+from lossbook.errors import Skipped, StoreError
 from lossbook.sql import query_text, tables_named
 from lossbook.store import Store, month_key
+from lossbook.store.own import current_own
 from lossbook.store.records import CheckResult, Manifest, Note, Record, StoredTable
 
 _MANY_ROWS = 5000
@@ -63,9 +64,11 @@ class Results:
         self._open = ExitStack()
 
     @classmethod
-    def published(cls, store: Store, manifest: Manifest) -> "Results":
+    def published(cls, store: Store, manifest: Manifest, own: bool = False) -> "Results":
+        """With `own`, also the tables that the user's assets made from this version."""
         config = parse_config(manifest.config, name=f"the config stored with {manifest.month}")
-        return cls(store, parse_month(manifest.month), config, manifest.records.values())
+        records = [*manifest.records.values(), *(current_own(store, manifest) if own else ())]
+        return cls(store, parse_month(manifest.month), config, records)
 
     def skipped(self, table: str, case: str | None = None) -> str | None:
         """Why the table was not made, or None if it was."""
@@ -81,6 +84,10 @@ class Results:
             raise Skipped(found)
         return found
 
+    def require_sound(self, table: str, case: str | None = None) -> None:
+        if damage := self.store.damage(f"{self.stored(table, case).sha256}.parquet"):
+            raise StoreError(f"The file of {table} is {damage}. Run {self.month:%Y-%m} again.")
+
     def columns(self, table: str) -> dict[str, str]:
         return dict(self.stored(table).columns)
 
@@ -95,6 +102,8 @@ class Results:
     ) -> pd.DataFrame:
         stored, scan = self.stored(table, case), self.scan(table, case)
         names = list(stored.columns if columns is None else columns)
+        if absent := [name for name in names if name not in stored.columns]:
+            raise self._absent(f"{table} of {self.month:%Y-%m} has no column {', '.join(absent)}.")
 
         def select(chosen: list[str]) -> str:
             return f"SELECT {', '.join(map(identifier, chosen))} FROM {scan}"
@@ -112,7 +121,11 @@ class Results:
 
     def sql(self, name: str, /, **given: Any) -> pd.DataFrame:
         text = query_text(name)
-        return self.connection.execute(text, self._prepare(text, given)).df()
+        try:
+            return self.connection.execute(text, self._prepare(text, given)).df()
+        except (duckdb.BinderException, duckdb.CatalogException) as error:
+            lack = str(error).splitlines()[0]
+            raise self._absent(f"{self.month:%Y-%m} lacks what {name}.sql reads. {lack}") from error
 
     def scan(self, table: str, case: str | None = None) -> str:
         """SQL that stands for the table after FROM."""
@@ -178,6 +191,10 @@ class Results:
                 if table in record.omitted:
                     return record.omitted[table]
         return f"The results of {month_key(self.month)} have no table {table}."
+
+    def _absent(self, message: str) -> Exception:
+        """A month that an earlier release published lacks what was added since."""
+        return Skipped(message)
 
     def _visible(self, table: str) -> bool:
         return any(table in r.tables or table in r.omitted for r in self.records.values())

@@ -2,28 +2,32 @@
 
 import datetime as dt
 import shutil
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import duckdb
-from filelock import BaseFileLock, FileLock, Timeout
+from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
 from threadpoolctl import threadpool_limits
 
-from lossbook._files import file_digest, value_digest, write_atomically
+from lossbook._files import file_digest, value_digest
 from lossbook.config import BASE_CASE, Config
 from lossbook.errors import ConfigError, QualityError, Skipped, StoreError
 from lossbook.store import Store, month_key
-from lossbook.store.basis import code_version, settings_value
+from lossbook.store.code import code_version
 from lossbook.store.graph import Graph
 from lossbook.store.history import History
 from lossbook.store.publish import publish
 from lossbook.store.records import Basis, CheckResult, Figure, Record, record_key
 from lossbook.store.results import Results
 from lossbook.store.stage import Stage
-from lossbook.store.step import Step
+from lossbook.store.step import AbsentColumn, Step
+
+# These change no byte of a result.
+_WHERE_WORK_RUNS = ("threads", "shards", "scheduler")
 
 
 class OutOfDate(StoreError):
@@ -103,10 +107,10 @@ class Run:
         return name
 
     def settings_digest(self, section: str) -> str:
-        return value_digest(settings_value(getattr(self.config, section), self.file_name))
+        return value_digest(self._plain(getattr(self.config, section)))
 
     def case_digest(self, case: str) -> str:
-        return value_digest(settings_value(self.config.stress.get(case), self.file_name))
+        return value_digest(self._plain(self.config.stress.get(case)))
 
     def basis(self, stage: Stage, case: str | None) -> Basis:
         tables = {}
@@ -120,7 +124,8 @@ class Run:
         if case is not None:
             settings[f"stress.{case}"] = self.case_digest(case)
         history = self.history().versions if stage.history else {}
-        return Basis(code=code_version(), tables=tables, settings=settings, history=history)
+        code = code_version(self.graph, stage)
+        return Basis(code=code, tables=tables, settings=settings, history=history)
 
     def out_of_date(self, stage: Stage, case: str | None) -> str | None:
         """Why the stage's stored results cannot be used, going by its own inputs alone."""
@@ -138,7 +143,7 @@ class Run:
             if changed := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
                 return f"{kind} {changed[0]} changed"
         if now.code != then.code:
-            return "lossbook or a library changed"
+            return "its code or a library changed"
         return "it failed a blocking check" if record.failure else None
 
     def materialise(self, stage: Stage, case: str | None = None) -> tuple[Record, bool]:
@@ -148,30 +153,11 @@ class Run:
         """
         if case is not None and case not in self.config.cases:
             raise ConfigError(f"The config has no stress case called {case}.")
-        with self._writing(), self.store.lock(self.key), self._claim(stage, case):
-            record, ran = self._bring_up_to_date(stage, case)
+        with self._writing(), self.store.lock(self.key):
+            record, ran = self.bring_up_to_date(stage, case)
             if stage.publishes and self.store.parent is None:
                 publish(self, record)
         return record, ran
-
-    def try_ahead(self, stage: Stage, case: str | None) -> bool:
-        """For the assistant of the month's lock holder. False if the stage must wait."""
-        try:
-            with self._claim(stage, case).acquire(blocking=False):
-                started = time.perf_counter()
-                if self._bring_up_to_date(stage, case)[1]:
-                    seconds = str(time.perf_counter() - started)
-                    write_atomically(self._note_of(stage, case, "ahead"), seconds.encode())
-        except (Timeout, OutOfDate):
-            return False
-        return True
-
-    def seconds_ahead(self, stage: Stage, case: str | None) -> float | None:
-        """How long the stage took, if the assistant has run it since this was last asked."""
-        note = self._note_of(stage, case, "ahead")
-        seconds = float(note.read_text()) if note.exists() else None
-        note.unlink(missing_ok=True)
-        return seconds
 
     def make(self, tables: Iterable[str]) -> Results:
         """Run what these tables need, without Dagster."""
@@ -184,15 +170,12 @@ class Run:
                         raise QualityError(record.failure)
         return self.results()
 
-    def _note_of(self, stage: Stage, case: str | None, kind: str) -> Path:
-        return self.store.inner / "locks" / self.key / f"{record_key(stage.name, case)}.{kind}"
-
-    def _claim(self, stage: Stage, case: str | None) -> BaseFileLock:
-        return FileLock(self._note_of(stage, case, "lock"))
-
-    def _bring_up_to_date(self, stage: Stage, case: str | None) -> tuple[Record, bool]:
+    def bring_up_to_date(self, stage: Stage, case: str | None) -> tuple[Record, bool]:
+        """For the holder of the month's lock, or a process that works for it."""
         self._records.clear()  # Another process may have written since.
-        self._require_parents(stage, case, set())
+        seen: set[str] = set()
+        for table, _, partition in self.parents(stage, case):
+            self.require(table, partition, seen)
         record = self.record(stage, case)
         if (
             record is not None
@@ -207,6 +190,18 @@ class Run:
         self._records[record.key] = record
         return record, True
 
+    def _plain(self, settings: Any) -> Any:
+        """Settings as plain data, with each file standing for its content, wherever it lies."""
+        if isinstance(settings, BaseModel):
+            return {key: self._plain(v) for key, v in settings if key not in _WHERE_WORK_RUNS}
+        if isinstance(settings, dict):  # Order can matter, as it does for stress cases.
+            return [[str(key), self._plain(value)] for key, value in settings.items()]
+        if isinstance(settings, list | tuple):
+            return [self._plain(value) for value in settings]
+        if isinstance(settings, Path):
+            return self.file_name(settings)
+        return to_jsonable_python(settings)
+
     def _require_sound_inputs(self, stage: Stage, case: str | None) -> None:
         """Results made from an altered file would pass for current once it was mended."""
         for table, maker, partition in self.parents(stage, case):
@@ -218,25 +213,26 @@ class Run:
                     f"{damage}. Materialise it again, or use `lossbook run`."
                 )
 
-    def _require_parents(self, stage: Stage, case: str | None, seen: set[str]) -> None:
-        """The gate in storage: it holds however a stage is started, and in any later run."""
-        for table, maker, partition in self.parents(stage, case):
-            key = record_key(maker.name, partition)
-            if key in seen or key in self.given:
-                continue
-            seen.add(key)
-            self._require_parents(maker, partition, seen)
-            record = self.record(maker, partition)
-            if record and record.failure:
-                raise QualityError(
-                    f"Refused: {maker.name} failed a blocking check for {self.key}, so nothing "
-                    f"after it can run. Put the cause right and run it again.\n{record.failure}"
-                )
-            if reason := self.out_of_date(maker, partition):
-                raise OutOfDate(
-                    f"Refused: {record_key(table, partition)} is not up to date for {self.key}, "
-                    f"as {reason}. Materialise it first, or use `lossbook run`."
-                )
+    def require(self, table: str, case: str | None, seen: set[str] | None = None) -> None:
+        """The gate in storage: it holds however a table is asked for, and in any later run."""
+        maker, seen = self.graph.maker(table), set() if seen is None else seen
+        key = record_key(maker.name, case)
+        if key in seen or key in self.given:
+            return
+        seen.add(key)
+        for parent, _, partition in self.parents(maker, case):
+            self.require(parent, partition, seen)
+        record = self.record(maker, case)
+        if record and record.failure:
+            raise QualityError(
+                f"Refused: {maker.name} failed a blocking check for {self.key}, so nothing "
+                f"after it can run. Put the cause right and run it again.\n{record.failure}"
+            )
+        if reason := self.out_of_date(maker, case):
+            raise OutOfDate(
+                f"Refused: {record_key(table, case)} is not up to date for {self.key}, "
+                f"as {reason}. Materialise it first, or use `lossbook run`."
+            )
 
     def _execute(self, stage: Stage, case: str | None) -> Record:
         import scipy.linalg  # noqa: F401  (loaded first, so that the limit reaches its BLAS)
@@ -250,6 +246,13 @@ class Run:
                 stage.function(step)
             except Skipped as skipped:
                 _mark_skipped(stage, record, str(skipped))
+            except (AbsentColumn, KeyError, duckdb.BinderException) as error:
+                if self._same_code_made_given():
+                    raise
+                raise Skipped(
+                    f"Another version of lossbook stored the tables of {self.key}, and they lack "
+                    f"what {stage.name} now reads: {str(error).splitlines()[0]}"
+                ) from error
             finally:
                 step.close()
         evaluated = {check.name for check in record.checks}
@@ -269,6 +272,10 @@ class Run:
         elif lost := set(stage.tables) - set(record.tables) - set(record.omitted):
             raise RuntimeError(f"{stage.name} neither wrote nor omitted {sorted(lost)}")
         return record
+
+    def _same_code_made_given(self) -> bool:
+        now = {code_version(self.graph, stage) for stage in self.graph.stages}
+        return all(record.basis.code in now for record in self.given.values())
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

@@ -34,6 +34,10 @@ _IN_SLICE = """loan_id >= getvariable('first_loan')
     AND (getvariable('next_loan') IS NULL OR loan_id < getvariable('next_loan'))"""
 
 
+class AbsentColumn(LookupError):
+    """A stage read a column that its input lacks."""
+
+
 class _Declared:
     """The config, less the sections on which the stage's staleness is not judged."""
 
@@ -222,6 +226,9 @@ class Step(Results):
         if not self._visible(table):
             raise LookupError(f"{self._stage.name} does not declare that it reads {table}")
         return super()._find(table, case)
+
+    def _absent(self, message: str) -> Exception:
+        return AbsentColumn(message)  # In the month being run, that is a fault and no skip.
 
     def _visible(self, table: str) -> bool:
         return table in self._stage.reads or table in self._stage.tables

@@ -8,6 +8,7 @@ from lossbook._duck import identifier, literal, parquet_scan
 from lossbook._files import file_digest, move_into_place, value_digest, write_atomically
 from lossbook.errors import StoreError
 from lossbook.store import Store, file_damage, read_sealed, sealed
+from lossbook.store.own import current_own, own_files
 from lossbook.store.records import FORMAT, Manifest
 
 _LOCK = "warehouse"
@@ -24,6 +25,7 @@ def refresh_warehouse(store: Store) -> None:
         published = store.published()
         if not published or warehouse_state(store) == "sound":
             return
+        shows = _shows(store, published)  # Before reading, in case more is stored meanwhile.
         draft = scratch / "warehouse.duckdb"
         with duckdb.connect(draft, config={"autoinstall_known_extensions": False}) as db:
             db.execute("BEGIN; CREATE SCHEMA history; CREATE SCHEMA lossbook")
@@ -39,7 +41,7 @@ def refresh_warehouse(store: Store) -> None:
             for table, selects in history.items():
                 db.execute(f"CREATE VIEW history.{identifier(table)} AS {_union(selects)}")
             db.execute("COMMIT")
-        built = {"format": FORMAT, "file": file_digest(draft), "shows": _shows(store, published)}
+        built = {"format": FORMAT, "file": file_digest(draft), "shows": shows}
         move_into_place(draft, store.warehouse)
         write_atomically(store.inner / _BUILT, sealed(built))
 
@@ -55,12 +57,13 @@ def warehouse_state(store: Store) -> str:
 
 
 def _shows(store: Store, published: dict[str, int]) -> str:
-    return value_digest([str(store.root), published])
+    own = [file_digest(path) for path in own_files(store, "*")]
+    return value_digest([str(store.root), published, *own])
 
 
 def _selects(store: Store, manifest: Manifest) -> dict[str, str]:
     parts = defaultdict(list)
-    for record in manifest.records.values():
+    for record in (*manifest.records.values(), *current_own(store, manifest)):
         case = f"{literal(record.case)} AS stress_case, " if record.case else ""
         for name, table in record.tables.items():
             path = store.object(f"{table.sha256}.parquet")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from lossbook.pipelines._options import RUN_OUT, ConfigFile, month_option
+from lossbook.pipelines._options import RUN_OUT, ConfigFile, DefsFile, existing_tape, month_option
 
 
 def command(
@@ -18,13 +18,11 @@ def command(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to simulate on.")
     ] = None,
+    defs: DefsFile = None,
 ) -> None:
     """Recalibrate, simulate and publish a month."""
-    from lossbook.errors import InputError
     from lossbook.pipelines._monthly import run_month
     from lossbook.pipelines._project import Project
 
     month = None if as_of is None else month_option(as_of)
-    if not tape.exists():
-        raise InputError(f"There is no tape at {tape}. Give the folder or file that holds it.")
-    run_month(Project.remembered(out, tape, config), month, scheduler)
+    run_month(Project.remembered(out, existing_tape(tape), config, defs), month, scheduler)

@@ -37,7 +37,7 @@ def command(
 
     from lossbook.assets import pipeline
     from lossbook.store import replay
-    from lossbook.store.basis import software
+    from lossbook.store.code import software
 
     print(f"Recomputing {version_name(manifest)} from its stored tape tables.", flush=True)
     tables, differences = replay.recompute(pipeline(), store, manifest)

@@ -115,6 +115,7 @@ def test_an_asset_shows_its_schema_rows_preview_lineage_and_figures(book):
     assert shown["dagster/row_count"] == summary["loans"]
     assert shown["balance"] == pytest.approx(summary["balance"])
     assert shown["dagster/column_schema"].columns[1].type == "DECIMAL(18,2)"
+    assert all(column.description for column in shown["dagster/column_schema"].columns)
     assert len(shown["preview"].records) == 5
     [source] = shown["dagster/column_lineage"].deps_by_column["age_months"]
     assert (source.asset_key.path, source.column_name) == (["loan_months"], "age")
@@ -149,11 +150,13 @@ def test_a_killed_run_is_marked_as_failed(book):
     instance, resource = dg.DagsterInstance.ephemeral(), Book(Project(book.out))
     started = {"job_name": "calibrate", "status": dg.DagsterRunStatus.STARTED}
     dead, alive = (instance.add_run(dg.DagsterRun(**started)).run_id for _ in range(2))
-    (book.out / "store" / "locks" / f"run-{dead}.lock").touch()
+    locks = book.out / "store" / "locks"
+    (locks / f"run-{dead}.1.running").touch()
     with resource._alive(alive):
         resource.fail_dead_runs(instance)
     assert instance.get_run_by_id(dead).is_failure
     assert not instance.get_run_by_id(alive).is_finished
+    assert not list(locks.glob("run-*"))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 FOLDERS = ("lossbook", "assets", "expectations", "pipelines", "sql")
 MODELS = ("curves", "transitions", "emv", "lgd", "recoveries", "securitisation", "provisions")
-MODELS += ("simulation", "validation")
+MODELS += ("simulation", "validation", "forecast")
 ABOVE = {
     "lossbook": ("lossbook.pipelines", "lossbook.assets", "lossbook.expectations", "dagster"),
     "sql": ("lossbook.pipelines", "lossbook.assets", "lossbook.expectations", "dagster"),
@@ -36,6 +36,8 @@ def test_no_import_runs_upwards(folder):
     banned = tuple(f"{name}." for name in (*ABOVE[folder], *FOLDERS[1:]))
     found = list(imports_in(folder))
     assert found
+    if folder == "lossbook/report":  # It shares each subject's charts with the model's `plot`.
+        found = [(path, name) for path, name in found if ".charts." not in name]
     assert [(str(path), name) for path, name in found if f"{name}.".startswith(banned)] == []
 
 
