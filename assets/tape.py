@@ -6,7 +6,7 @@ from pathlib import Path
 from lossbook.assets._runtime import Check, Step, stage
 from lossbook.config import Config
 from lossbook.expectations.runner import expectation_results
-from lossbook.tape import gate
+from lossbook.tape import gate, snapshots
 from lossbook.tape.reading import TABLES, Tape
 
 _TYPED = tuple(f"typed_{table}" for table in TABLES)
@@ -17,7 +17,7 @@ def tape_signature(tape: Path, config: Config) -> str:
 
 
 def tape_months(tape: Path, config: Config, cache: Path) -> tuple[dt.date, dt.date]:
-    return Tape(tape, config).months(cache)
+    return Tape(tape, config, cache).months()
 
 
 @stage(
@@ -28,7 +28,7 @@ def tape_months(tape: Path, config: Config, cache: Path) -> tuple[dt.date, dt.da
 )
 def raw_files(step: Step) -> None:
     """List the tape's files."""
-    step.keep(Tape(step.tape, step.run.config).listing(step.cache))
+    step.keep(Tape(step.tape, step.run.config, step.cache).listing())
 
 
 @stage(
@@ -46,7 +46,7 @@ def raw_files(step: Step) -> None:
 def typed_tape(step: Step) -> None:
     """Read the files into typed tables, up to the as-of month."""
     step.progress("Reading the tape")
-    found = Tape(step.tape, step.run.config).read(step.db, step.month, step.cache)
+    found = Tape(step.tape, step.run.config, step.cache).read(step.db, step.month)
     for table in ("typed_performance", "typed_loans", "typed_cashflows"):
         step.write_sql(table)
     step.keep(found)
@@ -55,9 +55,10 @@ def typed_tape(step: Step) -> None:
 @stage(
     group="tape",
     reads=_TYPED,
-    settings=("quality",),
+    settings=("tape", "quality"),
     tables={
         "quarantine": "Rows set aside, each with its file, line and reason.",
+        "tape_shape": "Whether the tape is monthly, snapshots, or a list of loans.",
         "quality_findings": "Rows that break a rule and are kept.",
         "quality_months": "Loans and balance by month, with new and vanished loans.",
         "quality_counts": "Rows read, kept and quarantined, by table.",
@@ -77,7 +78,8 @@ def quality_gate(step: Step) -> None:
     settings = step.config.quality
     gate.find_faults(step.db, settings)
     step.write_sql("quarantine")
-    step.write_sql("quality_findings", balance_jump=settings.balance_jump)
+    step.write_sql("tape_shape", snapshots=step.config.tape.snapshots)
+    step.write_sql("quality_findings", **gate.finding_parameters(settings))
     step.write_sql("quality_months")
     counts = gate.keep_rows(step.db)
     step.write("quality_counts", counts)
@@ -92,7 +94,7 @@ def quality_gate(step: Step) -> None:
 
 @stage(
     group="tape",
-    reads=(*_TYPED, "quarantine"),
+    reads=(*_TYPED, "quarantine", "tape_shape"),
     tables={
         "loans": "The loans, past the gate.",
         "performance": "Each loan at each month's end, past the gate.",
@@ -101,9 +103,12 @@ def quality_gate(step: Step) -> None:
     },
 )
 def checked_tape(step: Step) -> None:
-    """The tape without its quarantined rows."""
+    """The tape without its quarantined rows, and with the months between any snapshots."""
     step.write_sql("loans")
-    set_aside = step.frame("quarantine", ["table"])["table"]
-    step.write_sql("performance", any_quarantined=bool(set_aside.eq("performance").any()))
     step.write_sql("cashflows")
+    notes = snapshots.rebuild(step.db)
+    for note in notes:
+        step.note("assumption", note)
+    set_aside = step.frame("quarantine", ["table"])["table"].eq("performance").any()
+    step.write_sql("performance", changed=bool(notes or set_aside))
     step.write("macro", gate.by_month(step.sql("macro_values")))

@@ -39,7 +39,8 @@ SUITE = (
         _expect(
             "month_empty", "performance", "table_row_count_to_be_between", "error", min_value=1
         ),
-        "The as-of month has no usable rows. Check that the tape covers it.",
+        "The as-of month has no usable rows. Check that the tape covers it. A tape of snapshots"
+        " can be run only as of one of them.",
     ),
     (_usual("unusual_apr", "loans", "apr", 0, 0.6), "The APR is above 60%."),
     (

@@ -1,9 +1,10 @@
 """How to read each column, settled from the column as a whole. Words and dates are read here."""
 
+import datetime as dt
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -16,6 +17,7 @@ from lossbook.tape._schema import FREQUENCIES, fold
 from lossbook.tape._settings import TapeSettings
 from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection, constant, table
+from lossbook.tape._zones import local_days
 
 # Markers of no value. "NA" and "none" may be real words, so they count only in numbers and dates.
 _NO_TEXT = r"(?i)|[-–—]+|#?n/a|null|\\N|nd[1-5](-\d{4}-\d\d-\d\d)?"
@@ -46,6 +48,8 @@ class Context:
     table: str | None
     exact_money: bool
     series: bool = False  # macro series keep their units, so 4.5% is 4.5
+    deal: Sequence[str] = ()  # raw columns that tell one deal from another, within a file
+    currencies: set[str] = field(default_factory=set)
     findings: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     refusals: dict[str, str] = field(default_factory=dict)
     date_orders: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set))
@@ -153,7 +157,7 @@ def read_dates(context: Context, items: Sequence[Item], rows: str) -> dict[Item,
     """Reads several columns together, since a file's other dates may settle the order."""
     pieces, columns = {}, {}
     for item in items:
-        if item.native:
+        if item.native and (item.field.required or not item.positions):
             value = (
                 f"date_trunc('month', {item.raw})::DATE" if item.field.kind == "month" else item.raw
             )
@@ -170,13 +174,19 @@ def read_dates(context: Context, items: Sequence[Item], rows: str) -> dict[Item,
         monthly = item.field.kind == "month"
         overall = {text: found for values in files.values() for text, found in values.items()}
         overall_orders = _dates.likely_orders(overall.values(), monthly)
+        local = _local_days(context, item, overall, files)
         entries = []
         for file, values in sorted(files.items()):
             order = _order(context, item, file, values, overall_orders)
             for text, found in values.items():
-                day = found.get("") or found.get(order)
+                day = local.get(text) or found.get("") or found.get(order)
+                given = not re.fullmatch(NO_VALUE, text.strip())
+                if not item.field.required and _dates.is_placeholder(text, day):
+                    day, given = None, False
+                    finding = f"placeholders such as 9999-12-31 in {item.field.name} mean no date"
+                    context.findings[finding].add(file)
                 day = day.replace(day=1) if day and monthly else day
-                entries.append((file, text, day, not re.fullmatch(NO_VALUE, text.strip())))
+                entries.append((file, text, day, given))
             if any(map(_dates.is_serial, values)):
                 context.findings[f"{item.field.name} was read as Excel date numbers"].add(file)
         lookup = _lookup(context, entries, pa.date32())
@@ -185,9 +195,23 @@ def read_dates(context: Context, items: Sequence[Item], rows: str) -> dict[Item,
             f"{lookup}.given",
             "is not a date" + (" in the format set" if item.column.format else " like the others"),
             f"LEFT JOIN {lookup} ON {lookup}.sheet = file"
-            f" AND {lookup}.text = {context.source(item)}",
+            f" AND {lookup}.text = {context.source(item)}::VARCHAR",
         )
     return pieces
+
+
+def _local_days(
+    context: Context, item: Item, values: dict[str, _dates.Readings], files: Collection[int]
+) -> dict[str, dt.date]:
+    stamps = {text: found[""] for text, found in values.items() if ":" in text and "" in found}
+    days = local_days(stamps, context.settings.timezone, item.field.kind == "month")
+    if days.doubt:
+        cause = f"{days.doubt!r} may be in UTC, and its month then depends on the time zone"
+        setting = 'timezone = "Europe/Berlin", say, or "UTC", under [tape]'
+        context.refuse(item, min(files), cause, "Write dates with no time", setting)
+    elif days.finding:
+        context.findings[f"{item.field.name} {days.finding}"].update(files)
+    return days.local
 
 
 def _distinct_dates(
@@ -197,7 +221,8 @@ def _distinct_dates(
     read = cache(
         lambda text: _dates.with_format(text, pattern) if pattern else _dates.readings(text)
     )
-    query = f"SELECT DISTINCT file, {context.source(item)} AS text FROM {rows} WHERE text NOT NULL"
+    query = f"""SELECT DISTINCT file, {context.source(item)}::VARCHAR AS text FROM {rows}
+        WHERE text NOT NULL"""
     files: dict[int, dict[str, _dates.Readings]] = defaultdict(dict)
     for file, text in context.db.execute(query).fetchall():
         files[file][text] = read(text)

@@ -7,6 +7,12 @@ from collections.abc import Collection
 
 Readings = dict[str, dt.date]  # by order, or under "" where the order is plain
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+PLACEHOLDERS = (
+    dt.date(1900, 1, 1),
+    dt.date(1901, 1, 1),
+    dt.date(1970, 1, 1),
+    dt.date(2099, 12, 31),
+)
 
 _MONTHS = (
     "january janvier januar enero",
@@ -32,6 +38,15 @@ _EXCEL_EPOCH = dt.date(1899, 12, 30)
 
 def is_serial(text: str) -> bool:
     return bool(_SERIAL.fullmatch(text.strip()))
+
+
+def is_placeholder(text: str, day: dt.date | None) -> bool:
+    """Whether it is one of the dates that systems write for none."""
+    if day is None:
+        return bool(
+            re.search(r"(?<!\d)(0000|0001|1753|1899|2999|3000|4712|9999)(?!\d)|^(0+|9{8})$", text)
+        )
+    return day in PLACEHOLDERS
 
 
 def _month_number(word: str) -> int | None:

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Iterable, Iterator
 
 from lossbook.tape import _limits
-from lossbook.tape._formats import ABS_EE, ESMA, Format
+from lossbook.tape._formats import FORMATS, Format
 from lossbook.tape._rules import RULES
-from lossbook.tape._schema import MAX_TERM, ROWS, TABLES, Field
+from lossbook.tape._schema import MAX_TERM, OUTCOMES, ROWS, TABLES, Field
 from lossbook.tape._settings import Column
 
 _KINDS = {"id": "text, exact", "flag": "yes or no", "rate": "fraction", "integer": "whole number"}
@@ -19,6 +19,12 @@ holds the two together.
 
 Required columns are bold: they need a value on every row. Any other column is kept, and can serve
 as a band or a driver."""
+
+_LISTS = """\
+## A list of loans
+
+A tape with [one row for each loan](tape-shapes.md#one-row-for-each-loan) has no performance table.
+Its loans table needs no `loan_id`, and takes these columns as well."""
 
 
 def _table(header: str, rows: Iterable[Iterable[str]]) -> str:
@@ -48,10 +54,11 @@ def _source(column: Column) -> str:
 
 def _format(known: Format) -> Iterator[str]:
     yield f"### {known.title}"
-    sources = known.loans | {"portfolio": Column(column=known.deal)} | known.performance
+    deal = {"portfolio": Column(column=known.deal)} if known.deal else {}
+    sources = known.loans | deal | known.performance
     flows = ", ".join(_source(column) for column in known.flows.values())
     rows = [[f"`{name}`", _source(column)] for name, column in sources.items()]
-    yield _table("field, source", [*rows, ["cash flows", flows]])
+    yield _table("field, source", rows + [["cash flows", flows]] * bool(flows))
 
 
 def _parts() -> Iterator[str]:
@@ -59,6 +66,8 @@ def _parts() -> Iterator[str]:
     for table, fields in TABLES.items():
         yield f"## {table}\n\nA row is {ROWS[table]}."
         yield _table("column, type, values, meaning", map(_field, fields))
+    yield _LISTS
+    yield _table("column, type, values, meaning", map(_field, OUTCOMES))
     yield "## Rules of the gate"
     yield _table(
         "rule, tables, severity, rows, a break means",
@@ -74,16 +83,19 @@ def _parts() -> Iterator[str]:
         ),
     )
     yield "## Public formats"
-    for known in (ABS_EE, ESMA):
+    for known in FORMATS:
         yield from _format(known)
     yield "## Limits"
     limits = {
-        "characters in a line of text or an EX-102 record": _limits.LINE_BYTES,
+        "characters in a line of text or an XML record": _limits.LINE_BYTES,
         "columns in a file": _limits.COLUMNS,
         "lines searched for a header": _limits.HEADER_SEARCH_LINES,
         "months in a term": MAX_TERM,
         "bytes in a workbook, unpacked": _limits.WORKBOOK_BYTES,
         "cells in a worksheet's range": _limits.WORKBOOK_CELLS,
+        "bytes in a zip, unpacked, or in the rows of a query": _limits.SOURCE_BYTES,
+        "compression ratio of a zip that unpacks to over 50 MB": _limits.ZIP_RATIO,
+        "files in a zip": _limits.ZIP_FILES,
         "depth of XML elements": _limits.XML_DEPTH,
         "characters in a config file": _limits.TEXT_FILE_BYTES,
     }

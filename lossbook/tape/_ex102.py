@@ -1,14 +1,12 @@
 """SEC ABS-EE Exhibit 102 as XML, streamed into rows."""
 
-from collections.abc import Iterator
 from pathlib import Path
-from xml.parsers import expat
 
 from lossbook.errors import InputError
 from lossbook.tape import _limits
-from lossbook.tape._grid import Layout, Row, store_rows
+from lossbook.tape._grid import Layout
 from lossbook.tape._schema import fold
-from lossbook.tape._text import Text
+from lossbook.tape._xml import Records
 
 _FIELDS = """
 assetTypeNumber assetNumber reportingPeriodBeginningDate reportingPeriodEndingDate originatorName
@@ -37,52 +35,17 @@ _POSITIONS = {fold(name): at for at, name in enumerate(FIELDS)}
 
 
 def store_ex102(path: Path, name: str, target: Path) -> Layout:
-    """A file may be one line, so a row's line is its number among the `assets` elements."""
-    store_rows(_Records(name).read(path), len(FIELDS), target)
-    return Layout(list(FIELDS))
+    return _Assets(name).store(path, target)
 
 
-class _Records:
+class _Assets(Records):
+    fields = FIELDS
+
     def __init__(self, name: str) -> None:
-        self.name = name
-        self.depth = self.count = 0
-        self.text: list[str] = []
-        self.cells = [""] * len(FIELDS)
-        self.rows: list[Row] = []
+        super().__init__(name)
         self.positions: dict[str, int] = {}
 
-    def read(self, path: Path) -> Iterator[Row]:
-        parser = expat.ParserCreate(namespace_separator=" ")
-        parser.buffer_text = True
-        parser.StartDoctypeDeclHandler = self._doctype
-        parser.StartElementHandler = self._start
-        parser.EndElementHandler = self._end
-        parser.CharacterDataHandler = self.text.append
-        unfinished = 0
-        try:
-            for at, piece in enumerate(Text(path, self.name)):
-                parser.Parse(piece if at else piece.lstrip(), False)
-                unfinished = 0 if self.rows else unfinished + len(piece)
-                if unfinished > 2 * _limits.LINE_BYTES:
-                    raise InputError(
-                        f"{self.name}: record {self.count + 1:,} is over the limit of"
-                        f" {_limits.LINE_BYTES:,} characters."
-                    )
-                yield from self.rows
-                self.rows.clear()
-            parser.Parse("", True)
-        except expat.ExpatError as error:
-            raise InputError(
-                f"{self.name} is not well-formed XML after record {self.count:,}: {error}."
-                " Download it again."
-            ) from None
-        yield from self.rows
-
-    def _doctype(self, *_: object) -> None:
-        # Entities can only be declared in a DOCTYPE, so this disables them all.
-        raise InputError(f"{self.name} has a DOCTYPE, which EX-102 files never have. Remove it.")
-
-    def _start(self, tag: str, _: dict[str, str]) -> None:
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
         self.depth += 1
         self.text.clear()
         if self.depth == 1:
@@ -90,9 +53,9 @@ class _Records:
             if root != "assetData" or (space and "/autoloan/" not in space):
                 raise InputError(f"{self.name} is XML, but not an EX-102 file of auto loans.")
         elif self.depth > _limits.XML_DEPTH:
-            raise InputError(f"{self.name} nests elements over {_limits.XML_DEPTH} deep.")
+            raise self.too_deep()
 
-    def _end(self, tag: str) -> None:
+    def end(self, tag: str) -> None:
         self.depth -= 1
         if self.depth == 2:
             at = self.positions.get(tag)
@@ -101,9 +64,7 @@ class _Records:
             value = "".join(self.text).strip()
             self.cells[at] = f"{self.cells[at]};{value}" if self.cells[at] else value
         elif self.depth == 1:
-            self.count += 1
-            self.rows.append((self.count, self.cells))
-            self.cells = [""] * len(FIELDS)
+            self.finish()
 
     def _position(self, field: str) -> int:
         if fold(field) not in _POSITIONS:

@@ -9,9 +9,11 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from lossbook._duck import parquet_scan
 from lossbook.errors import InputError
-from lossbook.tape import _limits
+from lossbook.tape import _fannie_mae, _limits
 from lossbook.tape._schema import fold
+from lossbook.tape._text import NoTable
 
 Row = tuple[int, list[str]]  # a line number and its cells
 _ONS_PERIOD = re.compile(r"\d{4}( \w{2,3})?")
@@ -26,6 +28,7 @@ class Options:
     skip: int | None = None
     delimiter: str | None = None
     encoding: str | None = None
+    check_totals: bool = True
 
 
 @dataclass
@@ -38,6 +41,17 @@ class Layout:
     first_line: int | None = None  # None where `line` and `problem` follow the source's columns
     notes: list[str] = field(default_factory=list)
     publisher: str | None = None
+
+
+def scan(stored: Path, layout: Layout) -> str:
+    """SQL for a stored copy's rows, as `c0`, `c1` and so on, then `line` and `problem`."""
+    cells = ", ".join(f"c{at}" for at in range(len(layout.names)))
+    if layout.first_line is None:
+        return f"(FROM {parquet_scan(stored)} AS sheet({cells}, line, problem))"
+    return (
+        f"(SELECT {cells}, file_row_number + {layout.first_line} AS line, NULL::VARCHAR AS problem"
+        f" FROM {parquet_scan(stored)} AS sheet({cells}))"
+    )
 
 
 def filled(cells: Sequence[str]) -> int:
@@ -58,13 +72,15 @@ def find_header(sample: list[Row], options: Options, name: str) -> tuple[Layout,
     """The columns' names, and the number of the last line before the data."""
     rows = [row for row in sample if row[0] > (options.skip or 0) and filled(row[1])]
     if not rows:
-        raise InputError(f"{name} is empty. Export it again, or remove it.")
+        raise NoTable(f"{name} is empty. Export it again, or remove it.")
     if max(len(cells) for _, cells in rows) > _limits.COLUMNS:
         raise InputError(f"{name} is over the limit of {_limits.COLUMNS:,} columns.")
     if not options.header:
         return Layout([f"column_{n + 1}" for n in range(len(rows[0][1]))]), rows[0][0] - 1
     if ons := _ons_header(rows):
         return ons
+    if names := _fannie_mae.header_for(rows[0][1]):
+        return Layout(names, notes=_fannie_mae.caveats(names)), rows[0][0] - 1
     at = 0 if options.skip is not None else _header_row(rows, options)
     line, cells = rows[at]
     layout = Layout([cell.strip() for cell in cells])

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from lossbook._duck import parquet_scan
 from lossbook.errors import ConfigError
+from lossbook.tape._files import is_published_series, series_id
 from lossbook.tape._mapping import Request
 from lossbook.tape._parse import Source, parse
 from lossbook.tape._schema import MACRO, Field, fold, snake
@@ -21,6 +22,7 @@ _SCHEMA = pa.schema(
     {"series": "str", "month": "date32", "value": "double", "source_file": "str"}
     | {"source_line": "int64", "problem_rule": "str", "problem": "str"}
 )
+_PERIODS = {12: "year", 6: "half-year", 3: "quarter"}
 # The ONS writes 1988, 1988 Q1 and 1988 JAN in one column. Each is dated by its last month.
 _PERIOD = r"""CASE
     WHEN regexp_full_match(month, '\d{4}') THEN month || '-12'
@@ -111,6 +113,8 @@ def _request(sheet: Sheet, settings: TapeSettings, words: list[str]) -> Request:
     for place, header in enumerate(headers):
         if place not in used and snake(header) and header not in words:
             name = "bank_rate" if _is_changes(sheet) and fold(header) == "rate" else snake(header)
+            if is_published_series(sheet.layout) and (code := series_id(header)):
+                name = snake(code)
             columns.setdefault(name, Column(column=header))
     reserved = ("series", "value", "span", *_SCHEMA.names[3:])
     columns = {f"{name}_2" if name in reserved else name: c for name, c in columns.items()}
@@ -157,12 +161,14 @@ def _monthly(rows: pd.DataFrame, sheet: Sheet, last_month: dt.date) -> tuple[pd.
         means = rows.groupby("month")["value"].mean()
         rows = rows.drop_duplicates("month", keep="last")
         return rows.assign(value=rows["month"].map(means)), "the mean of each month's values"
-    elif published and len(rows) > 2 and (days.dt.day == 1).all():
-        # FRED dates a quarter or a year by its first day, long before it is known.
-        span = next((n for n in (12, 3) if ((days.dt.month - 1) % n == 0).all()), 1)
-        rows = rows.assign(month=rows["month"] + pd.DateOffset(months=span - 1))
+    elif rows["month"].nunique() > 2:
+        steps = (12 * days.dt.year + days.dt.month).drop_duplicates().sort_values().diff().dropna()
+        span = next((n for n in _PERIODS if (steps % n == 0).all() and steps.min() == n), 1)
+        if published and (days.dt.day == 1).all():
+            # FRED dates a period by its first day, long before its value is known.
+            rows = rows.assign(month=rows["month"] + pd.DateOffset(months=span - 1))
     if span == 1:
         return rows, ""
     held = [rows.assign(month=rows["month"] + pd.DateOffset(months=n)) for n in range(span)]
-    period = "quarter" if span == 3 else "year"
+    period = _PERIODS[span]
     return pd.concat(held), f"given by {period}: each value holds from its {period}'s last month"

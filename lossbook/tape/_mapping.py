@@ -2,6 +2,7 @@
 
 import dataclasses
 import glob
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from lossbook.tape._sheets import Sheet
 from lossbook.tape._sql import Connection, constant, view
 
 BOOKKEEPING = ("source_file", "source_line", "problem_rule", "problem", "terms_changed")
+_RESERVED = (*BOOKKEEPING, "month_rebuilt")
 _NUMBER_TYPES = ("TINYINT", "SMALLINT", "INTEGER", "BIGINT", "DOUBLE", "DECIMAL")
 
 
@@ -31,6 +33,8 @@ class Request:
     canonical: Callable[[str], str] = fold
     dated_by: str | None = None
     series: bool = False
+    may_be_blank: Collection[str] = ()  # required fields whose blanks are judged later
+    deal: Collection[str] = ()  # fields by which a file's rates may differ in their unit
 
 
 @dataclass(eq=False)
@@ -52,7 +56,7 @@ class Binding:
         self.sheets, self.request = sheets, request
         self.items: list[Item] = []
         self.inputs: list[Item] = []
-        self._faults: dict[str, list[Sheet]] = defaultdict(list)
+        self._faults: dict[int, list[str]] = defaultdict(list)  # by sheet
         known = {each.name for each in request.fields}
         for each in request.fields:
             self._bind(each, request.columns.get(each.name, Column()))
@@ -61,7 +65,7 @@ class Binding:
                 self._check_own_name(name)
                 self._bind(Field(name, "any"), column).own = True
         if self._faults:
-            raise InputError("\n".join(self._describe(*fault) for fault in self._faults.items()))
+            raise InputError(self._describe())
         if request.extras:
             self._bind_the_rest()
 
@@ -70,13 +74,15 @@ class Binding:
         where = f"tape.{self.request.table}.columns.{name}"
         if meant := get_close_matches(snake(name), known, 1, 0.87):
             raise ConfigError(f"{where} is not a field. Did you mean {meant[0]}?")
-        if name != snake(name) or name in BOOKKEEPING:
+        if name != snake(name) or name in _RESERVED:
             raise ConfigError(f"{where}: choose another name, in lower case with underscores.")
 
     def _bind(self, target: Field, column: Column) -> Item:
         item = Item(target, column, f"r{len(self.items)}")
         self.items.append(item)
         lenient = target.name in self.request.may_lack
+        if lenient and column.sql and not target.required and not self._has_any(column.sql):
+            column = item.column = Column()
         if column.sql is None:
             needed = target.required or (column.column is not None and not lenient)
             self._locate(item, needed)
@@ -94,6 +100,12 @@ class Binding:
         item.expression = rewrite(column.sql, setting, source)
         return item
 
+    def _has_any(self, sql: str) -> bool:
+        """Whether any file has any column that a format's expression names."""
+        words = {self.request.canonical(word) for word in re.findall(r"\w+", sql)}
+        headers = {name for sheet in self.sheets for name in sheet.layout.names}
+        return not words.isdisjoint(map(self.request.canonical, headers))
+
     def _locate(self, item: Item, needed: bool) -> None:
         wanted = item.column.column
         names = [item.field.name, *item.field.aliases] if wanted is None else [str(wanted)]
@@ -107,9 +119,9 @@ class Binding:
             if len(found) == 1:
                 item.positions[number] = found[0]
             elif found:
-                self._faults[f"more than one column for {names[0]}"].append(sheet)
+                self._faults[number].append(f"more than one column for {names[0]}")
             elif needed:
-                self._faults[f"no column {names[0]}"].append(sheet)
+                self._faults[number].append(f"no column {names[0]}")
 
     def _find(self, headers: Sequence[str], names: list[str]) -> list[int]:
         canonical = self.request.canonical
@@ -121,16 +133,24 @@ class Binding:
                 return exact if len(exact) == 1 and name != snake(name) else found
         return []
 
-    def _describe(self, fault: str, sheets: list[Sheet]) -> str:
-        others = f" (and {len(sheets) - 1} more files)" if len(sheets) > 1 else ""
-        headers = ", ".join(repr(name[:40]) for name in sheets[0].layout.names[:20])
+    def _describe(self) -> str:
+        """A line for each set of faults, and the header once."""
+        alike: dict[str, list[Sheet]] = defaultdict(list)
+        for number, faults in sorted(self._faults.items()):
+            *rest, last = dict.fromkeys(faults)
+            alike[" and ".join(filter(None, (", ".join(rest), last)))].append(self.sheets[number])
         remedy = "Correct the header."
         if table := self.request.table:
             remedy = (
                 f"Correct the header, or map it under [tape.{table}.columns];"
                 " `lossbook init TAPE` proposes a mapping."
             )
-        return f"{sheets[0].name}{others} has {fault}. Its header is {headers}. {remedy}"
+        lines = []
+        for told, sheets in alike.items():
+            others = f" (and {len(sheets) - 1} more files)" if len(sheets) > 1 else ""
+            headers = ", ".join(repr(name[:40]) for name in sheets[0].layout.names[:20])
+            lines.append(f"{sheets[0].name}{others} has {told}. Its header is {headers}. {remedy}")
+        return "\n".join(lines)
 
     def used(self) -> set[str]:
         """The folded headers that feed a field."""
@@ -141,7 +161,7 @@ class Binding:
         }
 
     def _bind_the_rest(self) -> None:
-        reserved = {item.field.name for item in self.items}.union(BOOKKEEPING)
+        reserved = {item.field.name for item in self.items}.union(_RESERVED)
         rest: dict[str, dict[int, int]] = defaultdict(dict)
         for number, sheet in enumerate(self.sheets):
             taken = {item.positions.get(number) for item in self.items}
@@ -194,9 +214,14 @@ class Binding:
                 continue
             value, kind = columns[at], self._type(first, at)
             if kind == "TIMESTAMP WITH TIME ZONE":  # the day as it was where the file was made
-                value = (
-                    f"timezone({constant(db, layout.zones.get(layout.names[at], 'UTC'))}, {value})"
-                )
+                zone = layout.zones.get(layout.names[at], "UTC")
+                if re.fullmatch(r"(?i)(etc/)?(utc|gmt|z)|[-+]00:?00", zone):  # which says nothing
+                    value = f"(timezone('UTC', {value})::VARCHAR || 'Z')"
+                elif offset := re.fullmatch(r"([-+])(\d\d):?(\d\d)", zone):
+                    minutes = int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3]))
+                    value = f"(timezone('UTC', {value}) + to_minutes({minutes}))"
+                else:
+                    value = f"timezone({constant(db, zone)}, {value})"
             chosen.append(f"{value if item.native else as_text(value, kind)} AS {item.raw}")
         scan = f"read_parquet({constant(db, paths)}, hive_partitioning = false)"
         return f"SELECT {', '.join(chosen)} FROM {scan} AS sheet({', '.join(columns)})"

@@ -1,45 +1,14 @@
-"""Numbers with separators, currency signs, percent signs and brackets, read in SQL."""
+"""Columns of numbers, with their decimal mark and unit settled from the whole column."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from lossbook.tape._amounts import CURRENCY, SIGNS, bare, plain, valid
 from lossbook.tape._columns import NO_VALUE, Context, Piece
 from lossbook.tape._mapping import Item
 from lossbook.tape._sql import Connection, constant
 
-CURRENCY = r"(?:US|A|C|NZ)?\p{Sc}|GBP|USD|EUR|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|ZAR"
-_UNIT = r"%|months?|mths?|days?"
-_TYPESET, _TYPED = "−–\xa0\u202f\u2009\t’０１２３４５６７８９．，", "--    ''0123456789.,"
-_SIGNS = {"£": "GBP", "€": "EUR", "$": "USD", "US$": "USD"}
 _LEAST_PERCENT = 0.3  # among percentages, anything smaller may be a stray fraction
-
-
-def bare(text: str) -> str:
-    """The number without its unit, and with any minus sign in front."""
-    sql = f"trim(translate({text}, '{_TYPESET}', '{_TYPED}'))"
-    for pattern, replacement in (
-        (rf"(?i)^([-+(]?) *(?:{CURRENCY}) *", r"\1"),
-        (rf"(?i) *(?:{CURRENCY}|{_UNIT}) *([-)]?)$", r"\1"),
-        (r"^\((.*)\)$|^(.*\d) ?-$", r"-\1\2"),
-    ):
-        sql = f"regexp_replace({sql}, '{pattern}', '{replacement}')"
-    return sql
-
-
-def valid(bare_text: str, mark: str) -> str:
-    """Whether a bare number is well formed with this decimal mark."""
-    group = "," if mark == "." else "."
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} '']\d{{3}})+"
-    if mark == ".":
-        whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
-    pattern = rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
-    return f"regexp_full_match({bare_text}, '{pattern}')"
-
-
-def plain(bare_text: str, mark: str) -> str:
-    """A bare number as SQL would write it, or null if it is not well formed."""
-    swap = "', ''', ''" if mark == "." else "',. ''', '.'"
-    return f"CASE WHEN {valid(bare_text, mark)} THEN translate({bare_text}, {swap}) END"
 
 
 def read_numbers(context: Context, items: Sequence[Item], rows: str) -> dict[Item, Piece]:
@@ -135,13 +104,17 @@ def _marks(
     """The decimal mark in each file; None for a column of the user's own that stays text."""
     column = evidence[item]
     marks: dict[int, str] = {}
-    signs = {_SIGNS.get(sign, sign) for found in column.values() for sign in found.currencies}
-    if len(signs) > 1:
-        if item.field.kind == "any":
-            return None
+    signs = {SIGNS.get(sign, sign) for found in column.values() for sign in found.currencies}
+    if item.field.kind == "money":
+        context.currencies |= signs
+    if len(signs) > 1 and item.field.kind == "any":
+        return None
+    if len(signs) > 1 and not context.settings.currency:
         context.refusals[item.field.name] = (
             f"{context.sheets[min(column)].name}, column {item.field.name}: the amounts are in"
-            f" {' and '.join(sorted(signs))}. Convert them to one currency."
+            f" {' and '.join(sorted(signs))}. Convert them to one currency"
+            + ", or choose one with currency under [tape]" * bool(context.table)
+            + "."
         )
     for file, found in column.items():
         lead = (
@@ -207,6 +180,8 @@ def _rate(context: Context, item: Item, value: str, signed: str, rows: str) -> t
     if unit := item.column.unit:
         read = {"fraction": value, "percent": divided(100), "basis_points": divided(10_000)}[unit]
         return f"CASE WHEN {signed} THEN {divided(100)} ELSE {read} END", "is not a rate"
+    if context.deal:
+        return _rate_by_deal(context, item, value, signed, rows)
     ceiling, percent = item.field.largest_fraction, []
     setting = f'unit = "percent" or "fraction" under {context.setting(item)}'
     query = f"""
@@ -233,6 +208,31 @@ def _rate(context: Context, item: Item, value: str, signed: str, rows: str) -> t
         f" WHEN abs({value}) <= {ceiling} THEN {value} END",
         "is not a rate written as a fraction, like the others"
         + (f"; if they all are one or the other, set {setting}" if context.table else ""),
+    )
+
+
+def _rate_by_deal(
+    context: Context, item: Item, value: str, signed: str, rows: str
+) -> tuple[str, str]:
+    """Each deal in a file has a unit of its own, which its median shows."""
+    deal, ceiling = f"hash(file, {', '.join(context.deal)})", item.field.largest_fraction
+    query = f"""
+        SELECT deal, file, avg((rate < {_LEAST_PERCENT})::INT), min(rate), max(rate)
+        FROM (SELECT {deal} AS deal, file, tape_finite({value}) AS rate
+            FROM {rows} WHERE NOT {signed})
+        WHERE rate > 0 GROUP BY ALL HAVING median(rate) > 0.5 ORDER BY ALL"""
+    percent = context.db.execute(query).fetchall()
+    for _, file, small, least, most in percent:
+        context.findings[f"{item.field.name} was read as a percentage for some deals"].add(file)
+        if small > 0.1:
+            cause = f"one deal has values from {least:g} to {most:g}, in more than one unit"
+            setting = f"an sql expression under {context.setting(item)}"
+            context.refuse(item, file, cause, "Put each deal in a file of its own", setting)
+    deals = constant(context.db, [found[0] for found in percent])
+    return (
+        f"CASE WHEN {signed} OR list_contains({deals}::UBIGINT[], {deal})"
+        f" THEN round({value} / 100, 14) WHEN abs({value}) <= {ceiling} THEN {value} END",
+        "is not a rate written as a fraction, like the others of its deal",
     )
 
 

@@ -2,13 +2,14 @@
 
 import datetime as dt
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import duckdb
 
 from lossbook._duck import identifier
 from lossbook.errors import ConfigError, InputError
+from lossbook.tape._calendar import named_month
 from lossbook.tape._columns import Context, Piece, read_dates, read_flag, read_id, read_words
 from lossbook.tape._mapping import Binding, Item, Request, as_text, usable_type
 from lossbook.tape._numbers import define_macros, read_numbers
@@ -31,6 +32,7 @@ class Parsed:
     sources: list[Source]
     notes: list[str]
     warnings: list[str]
+    currencies: set[str]
     later: str | None = None  # a view of the loan IDs on rows after the as-of month
 
     @property
@@ -46,7 +48,6 @@ def parse(
     *,
     as_of: dt.date | None = None,
     exact_money: bool = True,
-    blanks_allowed: bool = False,
 ) -> Parsed:
     """Rows dated after the month `as_of` are left out, and have no say in how others are read."""
     define_macros(db)
@@ -54,6 +55,7 @@ def parse(
     context = Context(db, sheets, settings, request.table, exact_money, request.series)
     rows = binding.raw_view(db, settings.no_value)
     items = binding.items
+    context.deal = [item.raw for item in items if item.field.name in request.deal]
     files = set(range(len(sheets)))
     dated = [item for item in items if item.field.name == request.dated_by]
     if dated and dated[0].expression:
@@ -86,11 +88,12 @@ def parse(
     if context.refusals:
         raise InputError("\n".join(context.refusals.values()))
     return Parsed(
-        _assemble(context, {item: pieces[item] for item in items}, rows, blanks_allowed),
+        _assemble(context, {item: pieces[item] for item in items}, rows, request.may_be_blank),
         [item.field.name for item in items if item.own],
         _sources(sheets, items, files),
         _notes(context, items, files),
         warnings,
+        context.currencies,
         later_ids,
     )
 
@@ -112,10 +115,14 @@ def month_span(
     if context.refusals:
         raise InputError("\n".join(context.refusals.values()))
     distinct = f"(SELECT DISTINCT file, {item.raw} FROM {rows})"
-    [span] = db.execute(
-        f"SELECT min({month.value}), max({month.value}) FROM {distinct} {month.join}"
+    spans = db.execute(
+        f"SELECT file, min({month.value}), max({month.value})"
+        f" FROM {distinct} {month.join} GROUP BY 1"
     ).fetchall()
-    return span
+    firsts = [first for _, first, _ in spans if first]
+    # A file with no readable month still claims the one it is named for, and so is not passed over.
+    lasts = [last or _named_month(sheets[file]) for file, _, last in spans]
+    return min(firsts, default=None), max(filter(None, lasts), default=None)
 
 
 def _read(context: Context, items: Sequence[Item], rows: str) -> dict[Item, Piece]:
@@ -166,14 +173,21 @@ def _cut(context: Context, rows: str, dated: Piece, as_of: dt.date) -> tuple[str
     spans = context.db.execute(
         f"SELECT file, min({dated.value}), max({dated.value}) FROM {rows} {dated.join} GROUP BY 1"
     ).fetchall()
-    later = {file for file, first, _ in spans if first and first >= end}
-    if any(last and last >= end for _, _, last in spans):
+    firsts = {file: first or _named_month(context.sheets[file]) for file, first, _ in spans}
+    later = {file for file, first in firsts.items() if first and first >= end and len(spans) > 1}
+    later |= {file for file, first, _ in spans if first and first >= end}
+    if later or any(last and last >= end for _, _, last in spans):
         rows = view(
             context.db,
             f"SELECT {rows}.* FROM {rows} {dated.join} WHERE coalesce({dated.value} < DATE '{end}',"
             f" NOT list_contains({constant(context.db, sorted(later))}::INT[], file))",
         )
     return rows, later
+
+
+def _named_month(sheet: Sheet) -> dt.date | None:
+    path, _, part = sheet.name.partition("[")
+    return named_month(path, part.rstrip("]") or None)
 
 
 def _evaluate(context: Context, items: Sequence[Item], rows: str) -> str:
@@ -242,13 +256,15 @@ def _unreadable(context: Context, item: Item, value: str, piece: Piece) -> str:
     return f"CASE WHEN {lost} THEN if({piece.given}, {told}, NULL) END"
 
 
-def _assemble(context: Context, pieces: dict[Item, Piece], rows: str, blanks_allowed: bool) -> str:
+def _assemble(
+    context: Context, pieces: dict[Item, Piece], rows: str, may_be_blank: Collection[str]
+) -> str:
     db = context.db
     unreadable, missing, outside = ["NULL"], ["NULL"], ["NULL"]
     for item, piece in pieces.items():
         target, value = item.field, f"{item.raw}_typed"
         unreadable.append(complaint := _unreadable(context, item, value, piece))
-        if target.required and not blanks_allowed:
+        if target.required and target.name not in may_be_blank:
             told = constant(db, f"{target.name} has no value")
             missing.append(
                 f"CASE WHEN {value} IS NULL THEN if({complaint} IS NULL, {told}, NULL) END"

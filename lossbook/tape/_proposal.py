@@ -13,7 +13,7 @@ from lossbook._duck import connect
 from lossbook.errors import InputError
 from lossbook.tape import _guesses
 from lossbook.tape._files import RawFile, TapeFiles, is_published_series
-from lossbook.tape._formats import recognise
+from lossbook.tape._formats import public_format
 from lossbook.tape._grid import is_data
 from lossbook.tape._mapping import Request
 from lossbook.tape._parse import parse
@@ -66,7 +66,7 @@ def propose(tape: Path) -> str:
         if "performance" not in sources:
             lines += ["", f"# {UNSURE} no file seems to have a row for each loan and month."]
             lines += ["# [tape.performance]", '# files = ["history/*.csv"]']
-        elif known := recognise(sources["performance"].headers):
+        elif known := public_format(sources["performance"].sheets):
             lines += ["", f"# The files are {known.title}, which needs no mapping."]
             del sources["performance"]
         others = [file.path for source in sources.values() for file in source.files] + unused
@@ -87,20 +87,20 @@ def _comment(text: str) -> str:
 
 
 def _sources(tape: Path, cache: Path) -> tuple[dict[str, _Source], list[str]]:
-    files = TapeFiles(tape, TapeSettings())
-    bare = TapeFiles(tape, TapeSettings(performance=TableSettings(header=False)))
+    files = TapeFiles(tape, TapeSettings(), cache)
+    bare = TapeFiles(tape, TapeSettings(performance=TableSettings(header=False)), cache)
     groups: dict[tuple[object, ...], _Source] = defaultdict(lambda: _Source([], []))
-    found = files.find(cache, strict=False)
+    found = files.find(strict=False)
     for file in found:
         file = file._replace(sha256=digest(files.root / file.path))
         try:
-            sheet = files.sheet(file, cache)
+            sheet = files.sheet(file)
         except InputError:
             if file.table:
                 raise
             continue
         if is_data(sheet.layout.names):
-            sheet = bare.sheet(file._replace(table=None), cache)
+            sheet = bare.sheet(file._replace(table=None))
         group = groups[(file.table,) if file.table else (None, *map(snake, sheet.layout.names))]
         group.files.append(file)
         group.sheets.append(sheet)

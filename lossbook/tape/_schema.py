@@ -81,16 +81,19 @@ LOANS = (
     Field("origination_date", "date", "The day the loan was made, or the first of that month.",
           required=True,
           hints="start date, inception date, agreement date, contract date, open date, date opened,"
-          "orig date, funded date, payout date, issue date, booking date, originated"),
+          "orig date, funded date, payout date, issue date, booking date, disbursal date,"
+          "disbursement date, drawdown date, loan date, date of advance, originated, issued"),
     Field("term_months", "integer", "The original term.", required=True, minimum=1,
           maximum=MAX_TERM, hints="term, original term, loan term, tenor, duration, term mths"),
     Field("amount_financed", "money", "The amount lent, after any deposit.", required=True,
           minimum=0.01,
           hints="advance, amount advanced, original balance, loan amount, original amount,"
-          "finance amount, financed, amount of credit, original principal, principal"),
+          "funded amount, finance amount, financed, amount of credit, original principal,"
+          "principal, amount"),
     Field("apr", "rate", "The annual interest rate: nominal, unless `apr_is` says effective.",
           required=True, minimum=0, maximum=20,
-          hints="interest rate, rate, customer rate, nominal rate, annual rate, coupon, int rate"),
+          hints="interest rate, rate, customer rate, nominal rate, annual rate, coupon,"
+          "borrower rate, lending rate, interest"),
     Field("instalment", "money", "The regular payment. It is stored as a monthly sum.", minimum=0,
           aliases=("installment",),
           hints="monthly payment, monthly instalment, regular payment, rental, scheduled payment"),
@@ -113,17 +116,24 @@ LOANS = (
           hints="customer type, obligor type"),
     Field("maturity_date", "date", "The day the last instalment is due.", lenient=True,
           hints="maturity, end date, contract end date, expiry date, final payment date"),
+    Field("currency", "text", "The code of the loan's currency. One run reads one.", lenient=True,
+          hints="ccy, currency code"),
     Field("payment_frequency", "text", "How often an instalment is due. Blank means monthly.",
           codes=tuple(FREQUENCIES), lenient=True,
           hints="frequency, repayment frequency, instalment frequency, pay frequency"),
 )
+MONTH = Field(
+    "month", "month", "The month at whose end the row stands. Any day of it will do.",
+    required=True,
+    hints="reporting date, report date, reporting month, as of date, as at date, month end,"
+    "snapshot date, cut off date, reporting period, period end, period, as of, as at, date",
+)
 PERFORMANCE = (
     _LOAN_ID,
-    Field("month", "month", "The month at whose end the row stands. Any day of it will do.",
+    MONTH,
+    Field("balance", "money",
+          "The principal outstanding. A closed loan's may be blank, or a small credit.",
           required=True,
-          hints="reporting date, report date, reporting month, as of date, as at date, month end,"
-          "snapshot date, cut off date, reporting period, period end, period, as of, as at, date"),
-    Field("balance", "money", "The principal outstanding.", required=True, minimum=0,
           hints="current balance, outstanding balance, closing balance, principal balance,"
           "capital balance, ending balance, principal outstanding, outstanding, bal"),
     Field("status", "code",
@@ -151,6 +161,44 @@ PERFORMANCE = (
           hints="forbearance, forbearance flag, restructured, modification flag"),
     Field("in_litigation", "flag", "Legal action has begun.", lenient=True,
           hints="litigation, litigation flag, legal flag"),
+)
+# What a tape with one row for each loan has in place of a performance table.
+ENDINGS = (
+    Field("closed_date", "date", "The day the loan was settled, written off or otherwise closed.",
+          aliases=("closing_date", "close_date"),
+          hints="date closed, closure date, settlement date, settled date, payoff date,"
+          "paid off date, termination date, redemption date, status date, exit date, end date,"
+          "closed"),
+    Field("last_payment_date", "date", "The day of the last payment. Blank if there was none.",
+          hints="last paid date, date of last payment, last payment, last paid, last receipt date"),
+    Field("default_date", "date", "The day the loan defaulted.",
+          hints="date of default, charge off date, chargeoff date, write off date, defaulted"),
+)
+OUTCOMES = (
+    Field("status", "code",
+          "How the loan stands. `in_arrears` is late, but not marked as in default.",
+          codes=(*STATUSES, "in_arrears"),
+          hints="account status, loan status, agreement status, status code, outcome"),
+    *ENDINGS,
+    Field("extract_date", "date", "The day on which the list was drawn up.",
+          hints="snapshot date, as of date, report date, report as of, as at date"),
+    Field("balance", "money", "The principal outstanding at the extract.",
+          hints="current balance, outstanding balance, principal balance, principal outstanding,"
+          "principal remaining, outstanding"),
+    Field("principal_repaid", "money", "The principal paid before any default.",
+          hints="principal paid, principal payments, principal collected, received principal"),
+    Field("days_past_due", "integer", "Arrears at the extract, in days.", minimum=0,
+          hints="dpd, days in arrears, days overdue, days delinquent"),
+    Field("default_balance", "money", "The principal owed at default.",
+          hints="balance at default, ead, gross principal loss, gross loss, charge off amount,"
+          "write off amount, amount written off"),
+    Field("recoveries", "money", "All the cash received after default.",
+          hints="recovery, recovery amount, amount recovered, recovered, total recoveries"),
+    Field("net_loss", "money", "The principal lost after recoveries, in place of `recoveries`.",
+          hints="net principal loss, net charge off"),
+    Field("recovery_costs", "money", "The costs of recovery, of either sign.",
+          hints="collection fees, collection costs, recovery fee"),
+    Field("recovery_date", "date", "The day of the recoveries.", hints="date recovered"),
 )
 CASHFLOWS = (
     _LOAN_ID,

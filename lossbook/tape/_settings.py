@@ -2,10 +2,11 @@
 
 import re
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import available_timezones
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from lossbook.core.settings import Section
+from lossbook.core.settings import Month, Section
 
 
 def _listed(value: Any) -> Any:
@@ -59,7 +60,12 @@ class TableSettings(Section):
     files: Texts = ()
     """Its files, as patterns relative to the tape. By default they are found by name or header."""
     sheet: str | None = None
-    """Its worksheet, or its table in a DuckDB database."""
+    """Its worksheet, or its table or view in a DuckDB database."""
+    query: Annotated[str, Field(min_length=1)] | None = None
+    """A `SELECT` that gives its rows, from the database under `[tape.database]`."""
+    prefer: Texts = ()
+    """Patterns of the files that hold where another gives the same rows differently. An earlier
+    pattern beats a later one, and within a pattern the name that sorts last wins."""
     header: bool = True
     """Whether the files have a header. Without one, map columns by position."""
     skip: Annotated[int, Field(ge=0, le=1000)] | None = None
@@ -84,6 +90,48 @@ class AbsEeSettings(Section):
     """Whether a negative charge-off after a write-off is cash collected."""
 
 
+class DatabaseSettings(Section):
+    """The database in which each table's `query` runs."""
+
+    url: str | None = None
+    """Its SQLAlchemy address, such as `postgresql://reader@host/loans`, with no password."""
+    url_env: str = "LOSSBOOK_DATABASE_URL"
+    """The environment variable that holds the address, if `url` is not set."""
+    password_env: str = "LOSSBOOK_DATABASE_PASSWORD"
+    """The environment variable that holds the password."""
+    max_rows: Annotated[int, Field(ge=1)] = 200_000_000
+    """The most rows that a query, or a view in a DuckDB database, may give."""
+    timeout_seconds: Annotated[int, Field(ge=1, le=86_400)] = 3600
+    """How long Postgres may work on one statement."""
+
+    # Of the whole section, since an error in one key would quote its value.
+    @model_validator(mode="before")
+    @classmethod
+    def _no_password(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        if re.search(r"(?i)://[^/@]*:.*@|(pass\w*|pwd|token|secret)(=|%3d)", str(given.get("url"))):
+            raise ValueError(
+                "the config is stored with the results, so its url may hold no password. Put that"
+                " in the variable LOSSBOOK_DATABASE_PASSWORD"
+            )
+        for key in ("url_env", "password_env"):
+            if not re.fullmatch(r"[A-Z_][A-Z0-9_]*", str(given.get(key, "A"))):
+                raise ValueError(f"{key} is the name of an environment variable, in capitals")
+        return given
+
+
+class ListSettings(Section):
+    """What has to be assumed of a tape with one row for each loan."""
+
+    extract_month: Month | None = None
+    """The month at whose end the list stands. By default, that of its latest date."""
+    months_to_default: Annotated[int, Field(ge=1, le=24)] = 3
+    """Months from the last payment to the default, where no date of default is given."""
+    months_to_recovery: Annotated[int, Field(ge=0, le=120)] = 6
+    """Months from the write-off to the recoveries, where they have no date."""
+
+
 class TapeSettings(Section):
     """How the tape's files map to lossbook's tables."""
 
@@ -98,7 +146,17 @@ class TapeSettings(Section):
     no_value: Texts = ()
     """Further markers of a missing value, in every column."""
     ignore: Texts = ()
-    """Patterns of files that are no part of the tape."""
+    """Patterns of files that are no part of the tape. A sheet is written `Book.xlsx[Sheet]`."""
+    timezone: str | None = None
+    """The zone, such as `Europe/Berlin`, in which time stamps stored in UTC are days. By default
+    it is settled from the whole column."""
+    currency: Annotated[str, Field(pattern=r"^[A-Z]{3}$")] | None = None
+    """The code of the one currency whose loans are read, on a tape that has several."""
+    check_totals: bool = True
+    """Whether a row of totals must agree with the rows. It is left out either way."""
+    snapshots: bool | None = None
+    """Whether to rebuild the months between a loan's rows, as on a quarterly tape, or to leave
+    them as gaps. By default they are rebuilt if gaps are the tape's habit."""
     apr_is: Literal["nominal", "effective"] = "nominal"
     """Whether `apr` is twelve times the monthly rate, or compounds it, as a UK or EU APR does."""
     deal: Literal["column", "folder"] = "column"
@@ -113,6 +171,17 @@ class TapeSettings(Section):
     """The macro table."""
     abs_ee: AbsEeSettings = AbsEeSettings()
     """Reading SEC ABS-EE files."""
+    loan_list: ListSettings = ListSettings()
+    """Reading a tape with one row for each loan."""
+    database: DatabaseSettings = DatabaseSettings()
+    """Reading from a database."""
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is not None and name not in available_timezones():
+            raise ValueError(f"{name!r} is not a time zone such as Europe/London")
+        return name
 
     @field_validator("encoding")
     @classmethod

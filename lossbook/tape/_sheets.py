@@ -1,30 +1,33 @@
 """Any table in any file, kept as Parquet under the hash of the file's content."""
 
-import hashlib
 import json
 import os
+import re
 import shutil
 import tempfile
 import time
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lossbook._duck import connect, identifier, parquet_scan
+from lossbook._duck import connect, parquet_scan
 from lossbook._files import file_digest, value_digest
 from lossbook.errors import InputError
-from lossbook.tape import _limits
+from lossbook.tape import _auth099, _limits
+from lossbook.tape._database import copy_relation, duckdb_file, relations
 from lossbook.tape._delimited import store_delimited
 from lossbook.tape._ex102 import store_ex102
 from lossbook.tape._grid import Layout, Options
-from lossbook.tape._sql import Connection
 from lossbook.tape._text import Text, blocks
+from lossbook.tape._totals import without_totals
 from lossbook.tape._workbook import sheet_names, store_sheet
 
-_FORMAT = 1  # raise this when a file would be stored differently
+_FORMAT = 2  # raise this when a file would be stored differently
+UNREAD = (".zip", ".7z", ".rar", ".bz2", ".xz", ".zst", ".sas7bdat", ".feather", ".orc", ".avro")
 _UNUSED_SECONDS = 100 * 86_400
 
 
@@ -44,29 +47,32 @@ def digest(path: Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _form(path: Path, name: str) -> str:
+def form_of(path: Path, name: str) -> str:
     start = next(blocks(path, name), b"")
-    if path.suffix.lower() in (".zip", ".7z", ".bz2", ".xz", ".zst"):
-        raise InputError(f"{name} is an archive, and only gzip is read. Unpack it.")
+    if name.lower().endswith(UNREAD):
+        raise InputError(f"{name} cannot be read in this form. Unpack it, or save it as CSV.")
     if start.startswith(b"PAR1"):
         return "parquet"
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return "workbook"
     if start[8:12] == b"DUCK":
         return "database"
-    if b"<" in start[:40] and next(iter(Text(path, name))).lstrip().startswith("<"):
-        return "xml"
+    if b"<" in start[:40] and (text := next(iter(Text(path, name))).lstrip()).startswith("<"):
+        if _auth099.ROOT in text:
+            return "auth.099"
+        # A filing's other XML, Exhibit 103, has remarks on the fields and no loans.
+        return "EX-102" if re.search(r"<(\w+:)?(assets|assetNumber)[\s>]", text) else "other XML"
     return "text"
 
 
 def parts(path: Path, name: str) -> list[str | None]:
     """The sheets of a workbook or the tables of a database; `[None]` for any other file."""
-    form = _form(path, name)
+    form = form_of(path, name)
     if form == "workbook":
         return list(sheet_names(path, name))
     if form == "database":
-        with _database(path, name) as db:
-            return list(_tables(db))
+        with duckdb_file(path, name) as db:
+            return list(relations(db))
     return [None]
 
 
@@ -75,17 +81,58 @@ def open_sheet(
 ) -> Sheet:
     """The stored copy, which is made now unless the cache has it."""
     name = name if part is None else f"{name}[{part}]"
-    key = hashlib.sha256(json.dumps([_FORMAT, sha256, part, asdict(options)]).encode()).hexdigest()
     _unchanged(path, name, sha256)
+
+    def store(draft: Path) -> Layout:
+        try:
+            layout = _store(path, name, part, options, draft)
+        finally:
+            _unchanged(path, name, sha256)
+        return without_totals(draft, layout, name, options.check_totals)
+
+    return _kept(name, [sha256, part, asdict(options)], store, cache)
+
+
+def derived(name: str, query: str, layout: Layout, cache: Path) -> Sheet:
+    """A sheet made from stored ones. The query gives the layout's columns, `line` and `problem`."""
+
+    def store(draft: Path) -> Layout:
+        columns = "".join(f"c{at}, " for at in range(len(layout.names)))
+        with connect(draft.parent / "spill") as db:
+            rows = f"FROM ({query}) AS sheet({columns} line, problem)"
+            db.execute(f"COPY ({rows}) TO ? (FORMAT parquet)", [str(draft)])
+        return replace(layout, first_line=None)
+
+    return _kept(name, [query, asdict(layout)], store, cache)
+
+
+def keep_snapshot(rows: Path, layout: Layout, cache: Path) -> str:
+    """Takes rows from a database into the cache, and gives the hash by which to find them."""
+    sha256 = value_digest([digest(rows), layout.names])
+
+    def store(draft: Path) -> Layout:
+        rows.replace(draft)
+        return layout
+
+    _kept("", sha256, store, cache)
+    return sha256
+
+
+def open_snapshot(name: str, sha256: str, cache: Path) -> Sheet:
+    def lost(_: Path) -> Layout:
+        raise InputError(f"The snapshot of {name} is gone from the cache. Run again.")
+
+    return _kept(name, sha256, lost, cache)
+
+
+def _kept(name: str, recipe: object, store: Callable[[Path], Layout], cache: Path) -> Sheet:
+    key = value_digest([_FORMAT, recipe])
     if cached := _cached(cache / f"{key}.json"):
         return Sheet(name, *cached)
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache) as folder:
         draft, entry = Path(folder, "rows.parquet"), Path(folder, "entry.json")
-        try:
-            layout = _store(path, name, part, options, draft)
-        finally:
-            _unchanged(path, name, sha256)
+        layout = store(draft)
         # Named by its own hash, so that two runs at once cannot pair one's rows with the other's.
         stored = cache / f"{digest(draft)}.parquet"
         described = {"rows": stored.stem, "layout": asdict(layout)}
@@ -128,24 +175,23 @@ def _unchanged(path: Path, name: str, sha256: str) -> None:
 
 
 def _store(path: Path, name: str, part: str | None, options: Options, target: Path) -> Layout:
-    form = _form(path, name)
+    form = form_of(path, name)
     if form == "text":
         return store_delimited(path, name, options, target)
-    if form == "xml":
+    if form == "auth.099":
+        return _auth099.Auth099(name).store(path, target)
+    if form in ("EX-102", "other XML"):
         return store_ex102(path, name, target)
     if form == "workbook":
         return store_sheet(path, part or "", name, options, target)
     if form == "database":
-        with _database(path, name) as db:
-            db.execute(
-                f"COPY (FROM {_tables(db)[part or '']}) TO ? (FORMAT parquet)", [str(target)]
-            )
+        copy_relation(path, name, part or "", target)
     else:
         shutil.copyfile(path, target)
-    return _describe(target, name)
+    return describe(target, name)
 
 
-def _describe(parquet: Path, name: str) -> Layout:
+def describe(parquet: Path, name: str) -> Layout:
     try:
         schema = pq.read_schema(parquet)
         if len(schema) > _limits.COLUMNS:
@@ -156,23 +202,3 @@ def _describe(parquet: Path, name: str) -> Layout:
         raise InputError(f"{name} is not a whole Parquet file. Export it again.") from None
     zones = {each.name: each.type.tz for each in schema if getattr(each.type, "tz", None)}
     return Layout(schema.names, [str(each) for each in types], zones, first_line=1)
-
-
-def _database(path: Path, name: str) -> Connection:
-    try:
-        if path.with_name(path.name + ".wal").exists():
-            raise InputError(f"{name} has unsaved changes. Close the program that writes to it.")
-        return duckdb.connect(path, read_only=True, config={"autoinstall_known_extensions": False})
-    except duckdb.Error as error:
-        raise InputError(f"{name} cannot be opened: {error}") from None
-
-
-def _tables(db: Connection) -> dict[str, str]:
-    """Base tables only: a view may read other files, which the file's hash would not cover."""
-    found = db.execute("SELECT schema_name, table_name FROM duckdb_tables() ORDER BY ALL")
-    return {
-        table
-        if schema == "main"
-        else f"{schema}.{table}": f"{identifier(schema)}.{identifier(table)}"
-        for schema, table in found.fetchall()
-    }

@@ -23,6 +23,10 @@ _XML_CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["'](?!utf|us-ascii)([\
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 
 
+class NoTable(InputError):
+    """A file is empty, or is something other than data."""
+
+
 def blocks(path: Path, name: str) -> Iterator[bytes]:
     """The file's bytes, unpacked if it is gzip."""
     try:
@@ -74,7 +78,7 @@ class Text:
 
     def _mend(self, text: str) -> str:
         if "\0" in text:
-            raise InputError(f"{self.name} is not text: it holds NUL bytes. Export it again.")
+            raise NoTable(f"{self.name} is not text: it holds NUL bytes. Export it again.")
         return (
             _NOT_ASCII.sub(self._cp1252, text)
             if not text.isascii() and _STRAY_BYTES.search(text)

@@ -1,72 +1,33 @@
-"""A tape's files as the views `parsed_loans`, `parsed_performance` and `parsed_cashflows`."""
+"""A tape's files as the views `parsed_loans`, `parsed_performance` and `parsed_cashflows`.
+
+Each shape of tape is first made into `read_loans`, `read_performance` and `read_cashflows`.
+"""
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-import pyarrow as pa
-
 from lossbook._duck import identifier
 from lossbook.errors import InputError
 from lossbook.sql import query_text
-from lossbook.tape._formats import ABS_EE, Format, recognise
+from lossbook.tape import _loan_list
+from lossbook.tape._formats import ABS_EE, FANNIE_MAE, Format, public_format, request_for
 from lossbook.tape._mapping import Binding, Request
 from lossbook.tape._parse import Parsed, parse
+from lossbook.tape._resent import superseded
 from lossbook.tape._schema import (
     CASHFLOWS,
     DATED_BY,
-    FREQUENCIES,
+    MONTH,
+    OUTCOMES,
     PERFORMANCE,
     SQL_TYPES,
-    TABLES,
     Field,
 )
-from lossbook.tape._settings import Column, TapeSettings
+from lossbook.tape._settings import TapeSettings
 from lossbook.tape._sheets import Sheet
-from lossbook.tape._sql import Connection, table
-
-_DEAL = Field("deal", "id")
-_MONTH = replace(PERFORMANCE[1], required=False)
-
-
-def public_format(sheets: Sequence[Sheet]) -> Format | None:
-    formats = [recognise(sheet.layout.names) for sheet in sheets]
-    for sheet, found in zip(sheets, formats, strict=True):
-        if found is not formats[0]:
-            raise InputError(
-                f"{sheets[0].name} and {sheet.name} are in different formats. Keep them in separate"
-                " tapes, or list one under ignore in [tape]."
-            )
-    return formats[0]
-
-
-def request_for(table: str, settings: TapeSettings, known: Format | None = None) -> Request:
-    """What to read for a table: a public format's mapping, if any, under the config's own."""
-    columns = settings.of(table).columns
-    request = Request(TABLES[table], columns, table, dated_by=DATED_BY[table])
-    if known is None:
-        return request
-    preset = known.loans if table == "loans" else known.performance | known.flows
-    preset = preset | {"deal": Column(column=known.deal)}
-    helpers = [] if table == "loans" else known.flow_fields
-    return replace(
-        request,
-        fields=[*request.fields, *helpers, _DEAL],
-        columns=preset | {name: _over(preset.get(name), own) for name, own in columns.items()},
-        extras=False,
-        may_lack=set(preset) - set(columns) - {f.name for f in request.fields if f.required},
-        canonical=known.canonical,
-    )
-
-
-def _over(preset: Column | None, own: Column) -> Column:
-    """The format's codes still hold, and so does its source unless the config names one."""
-    if preset is None:
-        return own
-    if own.column is not None or own.sql is not None:
-        return own.model_copy(update={"codes": preset.codes | own.codes})
-    changes = own.model_dump(exclude_defaults=True)
-    return preset.model_copy(update=changes | {"codes": preset.codes | own.codes})
+from lossbook.tape._sql import Connection
+from lossbook.tape._units import by_the_month, one_currency
 
 
 @dataclass
@@ -79,128 +40,145 @@ class TapeViews:
     warnings: list[str] = field(default_factory=list)
     sources: list[tuple[str, str, str, str | None, str | None]] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
+    _signs: set[str] = field(default_factory=set)  # the currencies in which amounts are written
+    _replaced: dict[str, str] = field(default_factory=dict)
 
     def create(self) -> None:
         """Each table is tried even if another fails, and `errors` then says why."""
-        flat = not self.sheets["loans"]
-        known = public_format(self.sheets["performance"])
-        cashflows = self._cashflows()
+        history = self.sheets["performance"]
+        known = public_format(history or self.sheets["loans"])
+        # An issuer cannot be asked to mend its filing, so there a blank is only a gap.
+        self._set(blank_balance_rule="no_balance" if known else "missing")
+        self._set(as_of=self.as_of, months_rebuilt=not history)
+        self._view("later_rows", "SELECT NULL::VARCHAR AS loan_id WHERE false")
+        self._made(
+            "read_cashflows", CASHFLOWS, "SELECT '' AS source_file, 0 AS source_line LIMIT 0"
+        )
+        if self.sheets["cashflows"] and (
+            flows := self._parse("cashflows", self._asked("cashflows"))
+        ):
+            self._view("read_cashflows", f"FROM {flows.view}")
         if known:
-            self._deals(known, cashflows)
-        elif flat:
-            self._flat()
+            self.notes.append(f"The tape was recognised as {known.title}. {known.caveat}".strip())
+        if not history:
+            self._listed(known)
+        elif known:
+            self._deals(known)
+        elif self.sheets["loans"]:
+            self._loans(None)
+            if rows := self._parse("performance", self._asked("performance")):
+                self._view("read_performance", f"FROM {rows.view}")
         else:
-            loans = self._parse("loans", request_for("loans", self.settings))
-            history = self._parse("performance", request_for("performance", self.settings))
-            if loans and history:
-                self._view("read_loans", f"SELECT *, false AS terms_changed FROM {loans.view}")
-                self._view("read_performance", f"FROM {history.view}")
+            self._flat()
         if not self.errors:
-            self._by_the_month()
+            self._set(has_status="status" in self._found("performance"))
+            found = {table: self._found(table) for table in DATED_BY}
+            self.notes += one_currency(self.db, self.settings.currency, self._signs, found)
+            notes, warnings = by_the_month(self.db, self.settings, found["loans"])
+            self.notes += notes
+            self.warnings += warnings
+            self._view("parsed_performance", query_text("judged_balances"))
 
-    def _by_the_month(self) -> None:
-        """Effective rates become nominal, and instalments and arrears become monthly."""
-        yearly = pa.table(
-            {"name": list(FREQUENCIES), "times": [n for n, _ in FREQUENCIES.values()]}
-        )
-        self._view("frequencies", f"FROM {table(self.db, yearly)}")
-        effective = self.settings.apr_is == "effective"
-        apr = "round(12 * (pow(1 + greatest(apr, 0), 1 / 12) - 1), 14)" if effective else "apr"
-        self._view(
-            "nominal_loans", f"SELECT * REPLACE (if(apr >= 0, {apr}, apr) AS apr) FROM read_loans"
-        )
-        self.notes += ["The APRs are effective rates, and were made nominal."] * effective
-        others = {}
-        if any(source[:2] == ("loans", "payment_frequency") for source in self.sources):
-            others = dict(
-                self.db.execute(
-                    "SELECT payment_frequency, count(*) FROM read_loans"
-                    " WHERE payment_frequency <> 'monthly' GROUP BY 1 ORDER BY 1"
-                ).fetchall()
-            )
-        self._view("parsed_loans", query_text("monthly_loans") if others else "FROM nominal_loans")
-        history = query_text("monthly_arrears") if others else "FROM read_performance"
-        self._view("parsed_performance", history)
-        if known := [f"{n:,} pay {name}" for name, n in others.items() if name in FREQUENCIES]:
-            self.notes.append(
-                f"Of the loans, {', '.join(known)}. Their instalments were made monthly sums, and"
-                " their instalments overdue whole months."
-            )
-        if unknown := [name for name in others if name not in FREQUENCIES]:
-            self.warnings.append(
-                f"{sum(others[name] for name in unknown):,} loans have a payment_frequency such as"
-                f" {unknown[0][:30]!r}, and were taken as monthly. If they are not, give it codes"
-                f" under [tape.loans.columns.payment_frequency], from {', '.join(FREQUENCIES)}."
-            )
+    def _set(self, **values: object) -> None:
+        for name, value in values.items():
+            self.db.execute(f"SET VARIABLE {name} = ?", [value])
 
     def _view(self, name: str, query: str) -> None:
         self.db.execute(f"CREATE OR REPLACE TEMP VIEW {name} AS {query}")
 
+    def _made(self, name: str, fields: Sequence[Field], query: str) -> None:
+        """A view of rows that no file holds, with the fields that the query lacks left blank."""
+        given = self.db.sql(query).columns
+        columns = [
+            f"{f.name if f.name in given else 'NULL'}::{SQL_TYPES[f.kind]} AS {f.name}"
+            for f in fields
+        ]
+        self._view(
+            name,
+            f"SELECT {', '.join(columns)}, source_file, source_line::BIGINT AS source_line,"
+            f" NULL::VARCHAR AS problem_rule, NULL::VARCHAR AS problem FROM ({query})",
+        )
+
+    def _asked(self, table: str, known: Format | None = None) -> Request:
+        return request_for(table, self.settings, known)
+
+    def _found(self, table: str) -> set[str]:
+        return {source[1] for source in self.sources if source[0] == table}
+
     def _parse(self, table: str, request: Request, files: str | None = None) -> Parsed | None:
+        """`files` names the table whose files are read, where that is another."""
+        sheets = self.sheets[files or table]
         try:
-            parsed = parse(
-                self.db,
-                self.sheets[files or table],
-                request,
-                self.settings,
-                as_of=self.as_of,
-                blanks_allowed=files is not None,
-            )
+            parsed = parse(self.db, sheets, request, self.settings, as_of=self.as_of)
+            if len(sheets) > 1 and not files:
+                deal = self._deal if "deal" in (each.name for each in request.fields) else "NULL"
+                prefer = self.settings.of(table).prefer
+                replaced, notes = superseded(self.db, parsed.view, table, prefer, deal)
+                self._replaced |= {table: replaced} if replaced else {}
+                self.notes += notes
         except InputError as error:
-            flat = "No loans file was found, so the terms must be on every row. " * bool(files)
-            self.errors.append((flat if "has no column" in str(error) else "") + str(error))
+            told = str(error)
+            if files and "has no column" in told:
+                told = f"No loans file was found, so the terms must be on every row. {told}"
+            if " Its header is" in told and any(
+                told.partition(" Its header is")[2][:80] in e for e in self.errors
+            ):
+                told = told.partition(" Its header is")[0]
+            self.errors.append(told)
             return None
+        if replaced := self._replaced.get(files or table):
+            parsed.view = (
+                f"(FROM {parsed.view} ANTI JOIN {replaced} USING (source_file, source_line))"
+            )
         self.notes += parsed.notes
         self.warnings += parsed.warnings
+        self._signs |= parsed.currencies
         self.sources += [(table, *s) for s in parsed.sources if not (files and s[0] == "month")]
-        if table == "performance":
-            none = "(SELECT NULL::VARCHAR AS loan_id WHERE false)"
-            self._view("later_rows", f"FROM {parsed.later or none}")
-            if "status" not in parsed.found:
-                self.notes.append("The tape has no status column, so every row is taken as active.")
+        if table == "performance" and parsed.later:
+            self._view("later_rows", f"FROM {parsed.later}")
+        if table == "performance" and "status" not in parsed.found:
+            self.notes.append("The tape has no status column, so every row is taken as active.")
         return parsed
 
-    def _cashflows(self) -> Parsed | None:
-        if self.sheets["cashflows"]:
-            if parsed := self._parse("cashflows", request_for("cashflows", self.settings)):
-                self._view("parsed_cashflows", f"FROM {parsed.view}")
-            return parsed
-        columns = "".join(f"NULL::{SQL_TYPES[each.kind]} AS {each.name}, " for each in CASHFLOWS)
-        self._view(
-            "parsed_cashflows",
-            f"SELECT {columns} '' AS source_file, 0::BIGINT AS source_line, '' AS problem_rule,"
-            " '' AS problem WHERE false",
-        )
-        return None
+    @property
+    def _deal(self) -> str:
+        return "parse_dirpath(source_file)" if self.settings.deal == "folder" else "deal"
+
+    def _loans(self, known: Format | None) -> None:
+        if loans := self._parse("loans", self._asked("loans", known)):
+            self._view("read_loans", f"SELECT *, false AS terms_changed FROM {loans.view}")
 
     def _terms(self, known: Format | None) -> Request:
         """The loans table's request, to be read from the monthly rows."""
-        terms, history = (request_for(t, self.settings, known) for t in ("loans", "performance"))
+        terms, history = self._asked("loans", known), self._asked("performance", known)
         shared = {n: history.columns[n] for n in ("loan_id", "month") if n in history.columns}
         return replace(
             terms,
-            fields=[*terms.fields, _MONTH],
+            fields=[*terms.fields, replace(MONTH, required=False)],
             columns={**terms.columns, **shared},
             dated_by="month",
+            may_be_blank=[each.name for each in terms.fields],
         )
 
     def _flat(self) -> None:
-        terms, history = self._terms(None), request_for("performance", self.settings)
+        terms, history = self._terms(None), self._asked("performance")
         if "loan_id" in terms.columns:
-            history = replace(
-                history, columns={**history.columns, "loan_id": terms.columns["loan_id"]}
-            )
-        loans = self._parse("loans", self._leaving(terms, history), "performance")
+            columns = {**history.columns, "loan_id": terms.columns["loan_id"]}
+            history = replace(history, columns=columns)
         rows = self._parse("performance", self._leaving(history, terms))
+        loans = self._parse("loans", self._leaving(terms, history), "performance")
         if not (loans and rows):
             return
         self._view("flat_terms", f"FROM {loans.view}")
         self._view("read_loans", query_text("flat_loans"))
         # The files' own columns describe the loan, and its months as well if they ever change.
         fixed = [name for name in rows.own if name in loans.own and not self._varies(rows, name)]
-        self.sources = [s for s in self.sources if not (s[0] == "performance" and s[1] in fixed)]
-        left_out = f"EXCLUDE ({', '.join(map(identifier, fixed))})" if fixed else ""
-        self._view("read_performance", f"SELECT * {left_out} FROM {rows.view}")
+        self._leave_out("performance", fixed, rows.view)
+
+    def _leave_out(self, table: str, columns: Sequence[str], rows: str) -> None:
+        self.sources = [s for s in self.sources if not (s[0] == table and s[1] in columns)]
+        left_out = f"EXCLUDE ({', '.join(map(identifier, columns))})" if columns else ""
+        self._view(f"read_{table}", f"SELECT * {left_out} FROM {rows}")
 
     def _leaving(self, request: Request, other: Request) -> Request:
         try:
@@ -215,52 +193,88 @@ class TapeViews:
             HAVING min({column}) < max({column}) OR count({column}) NOT IN (0, count(*)) LIMIT 1"""
         return bool(self.db.execute(query).fetchall())
 
-    def _deals(self, known: Format, own_cashflows: Parsed | None) -> None:
-        if self.sheets["loans"]:
+    def _listed(self, known: Format | None) -> None:
+        parsed = self._parse("loans", _loan_list.list_request(self._asked("loans", known)))
+        if not parsed:
+            return
+        settings = self.settings.loan_list
+        extract = _loan_list.extract_month(self.db, parsed, settings) or self.as_of
+        self._view(
+            "listed_rows",
+            "SELECT * REPLACE (coalesce(loan_id, concat(source_file, ':', source_line)) AS loan_id)"
+            f" FROM {parsed.view} WHERE origination_date IS NULL"
+            f" OR origination_date <= last_day(DATE '{min(self.as_of, extract)}')",
+        )
+        self.notes += _loan_list.rebuild(self.db, parsed, settings, extract, self.as_of)
+        outcomes = [each.name for each in OUTCOMES]
+        for source in [s[1:] for s in self.sources if s[0] == "loans" and s[1] in outcomes]:
+            money = source[0] in ("recoveries", "recovery_costs", "net_loss")
+            made = (
+                [("cashflows", "amount")]
+                if money
+                else [("performance", "status"), ("performance", "balance")]
+            )
+            self.sources += [(*column, *source[1:]) for column in made]
+        kept = ", ".join(map(identifier, self.db.sql("FROM listed_rows").columns[:-2]))
+        self._leave_out(
+            "loans",
+            outcomes,
+            f"(SELECT {kept}, coalesce(problem_rule, if(problem IS NULL, NULL, 'outcome'))"
+            " AS problem_rule, problem, false AS terms_changed FROM listed_loans)",
+        )
+        self._made("read_performance", PERFORMANCE, query_text("listed_months"))
+        if not self.sheets["cashflows"]:
+            self._made("read_cashflows", CASHFLOWS, query_text("listed_cashflows"))
+
+    def _deals(self, known: Format) -> None:
+        if self.sheets["loans"] and known is not FANNIE_MAE:
             raise InputError(
                 f"{known.title} files hold each loan's terms, so {self.sheets['loans'][0].name}"
                 " cannot be used with them. Remove it, or list it under ignore in [tape]."
             )
-        self.notes.append(f"The tape was recognised as {known.title}.")
-        loans = self._parse("loans", self._terms(known), "performance")
-        rows = self._parse("performance", request_for("performance", self.settings, known))
-        if not (loans and rows):
+        rows = self._parse("performance", self._asked("performance", known))
+        loan_id = "loan_id"
+        if self.sheets["loans"]:
+            self._loans(known)
+        elif loans := self._parse("loans", self._terms(known), "performance"):
+            loan_id = self._deal_terms(loans) if known.deal else loan_id
+            self._view("flat_terms", "FROM named_terms" if known.deal else f"FROM {loans.view}")
+            self._view("read_loans", query_text("flat_loans"))
+        if self.errors or not rows:
             return
-        deal = "parse_dirpath(source_file)" if self.settings.deal == "folder" else "deal"
-        self._view("deal_terms", f"SELECT * REPLACE ({deal} AS deal) FROM {loans.view}")
+        self._view("deal_reports", f"SELECT * REPLACE ({loan_id} AS loan_id) FROM {rows.view}")
+        self._view("deal_rows", query_text(known.rows))
+        self._leave_out("performance", [*known.flows, *["deal"] * bool(known.deal)], "deal_rows")
+        self.sources = [source for source in self.sources if source[1] != "deal"]
+        if not self.sheets["cashflows"]:
+            self.sources += [
+                ("cashflows", "amount", *s[1:]) for s in rows.sources if s[0] in known.flows
+            ]
+            self._deal_cashflows(known)
+
+    def _deal_terms(self, loans: Parsed) -> str:
+        """Makes `named_terms`, and gives the SQL for an ID that is unique among the deals."""
+        self._view("deal_terms", f"SELECT * REPLACE ({self._deal} AS deal) FROM {loans.view}")
         self.db.execute(f"CREATE TEMP TABLE shared_loan_ids AS {query_text('shared_loan_ids')}")
         [(shared,)] = self.db.execute("SELECT count(*) FROM shared_loan_ids").fetchall()
         if shared:
             self.notes.append(
                 f"{shared:,} IDs are used by several deals, and now start with the deal."
             )
-        loan_id = f"if(loan_id IN (FROM shared_loan_ids), concat({deal}, ':', loan_id), loan_id)"
+        loan_id = (
+            f"if(loan_id IN (FROM shared_loan_ids), concat({self._deal}, ':', loan_id), loan_id)"
+        )
         self._view(
-            "flat_terms",
+            "named_terms",
             f"SELECT * EXCLUDE (deal) REPLACE ({loan_id} AS loan_id,"
             " coalesce(portfolio, deal) AS portfolio) FROM deal_terms",
         )
-        self._view("read_loans", query_text("flat_loans"))
-        self._view("deal_reports", f"SELECT * REPLACE ({loan_id} AS loan_id) FROM {rows.view}")
-        self._view("deal_rows", query_text("deal_rows"))
-        helpers = [*known.flows, "deal"]
-        self._view("read_performance", f"SELECT * EXCLUDE ({', '.join(helpers)}) FROM deal_rows")
-        amounts = [source for source in rows.sources if source[0] in known.flows]
-        self.sources = [source for source in self.sources if source[1] not in helpers]
-        if own_cashflows is None:
-            self.sources += [("cashflows", "amount", *source[1:]) for source in amounts]
-            self._deal_cashflows(known)
+        return loan_id
 
     def _deal_cashflows(self, known: Format) -> None:
         choices = self.settings.abs_ee.model_dump() if known is ABS_EE else {}
-        flows = query_text(f"{known.name}_cashflows")
-        self.db.execute(f"CREATE TEMP TABLE deal_cashflows AS {flows}", choices)
-        self._view(
-            "parsed_cashflows",
-            "SELECT loan_id, date, amount, kind, NULL::VARCHAR AS collector, source_file,"
-            " source_line, NULL::VARCHAR AS problem_rule, NULL::VARCHAR AS problem"
-            " FROM deal_cashflows",
-        )
+        self.db.execute(f"CREATE TEMP TABLE deal_flows AS {query_text(known.cashflows)}", choices)
+        self._made("read_cashflows", CASHFLOWS, "FROM deal_flows")
         if choices:
             inside = "part of" if choices["proceeds_in_recoveries"] else "additional to"
             reversals = "as" if choices["reversals_are_recoveries"] else "not as"

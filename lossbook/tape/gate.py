@@ -1,6 +1,7 @@
 """The quality gate: the rows that break each rule, and how that is told."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -9,7 +10,10 @@ from typing import Literal
 import pandas as pd
 
 from lossbook.core.model import Findings
+from lossbook.core.months import months_between
 from lossbook.sql import query_text
+from lossbook.tape._contradictions import contradictions
+from lossbook.tape._dates import PLACEHOLDERS
 from lossbook.tape._rules import RULES
 from lossbook.tape._schema import TABLES
 from lossbook.tape._settings import QualitySettings
@@ -76,6 +80,21 @@ def find_faults(db: Connection, settings: QualitySettings) -> None:
         db.execute(f"CREATE TEMP TABLE {name} AS {query_text(name)}", given)
 
 
+def shape_remark(shape: pd.DataFrame) -> str | None:
+    """What `check` says of a tape of snapshots, whose months are rebuilt only in a run."""
+    [(name, steps, gaps)] = shape.to_numpy()
+    if name != "snapshots":
+        return None
+    return (
+        f"The tape has only snapshots: {gaps:,} of the {steps:,} steps between a loan's rows are"
+        " over a month. A run rebuilds the months between them."
+    )
+
+
+def finding_parameters(settings: QualitySettings) -> dict[str, object]:
+    return {"balance_jump": settings.balance_jump, "placeholders": list(PLACEHOLDERS)}
+
+
 def keep_rows(db: Connection) -> pd.DataFrame:
     """Makes a view `kept_*` of each table less its quarantined rows, and counts them."""
     values = f"({query_text('macro_values')})"
@@ -124,16 +143,23 @@ def rule_results(
     found = {(table, rule): (count, examples) for table, rule, count, examples in broken}
     rows_read = dict(zip(counts["table"], counts["rows_read"], strict=True))
     months = db.execute("FROM quality_months").df()
-    for name, examples in _month_findings(months, settings).items():
-        found["performance", name] = len(examples), examples[:EXAMPLES]
+    monthly = not db.execute("FROM tape_shape WHERE shape = 'snapshots'").fetchall()
+    measures = (db.execute(query_text(name)).df() for name in ("loan_measures", "cash_measures"))
+    told = defaultdict(list)
+    for table, name, text in (
+        *_month_findings(months, settings, monthly),
+        *contradictions(*measures),
+    ):
+        told[table, name].append(text)
+    found |= {key: (len(texts), texts[:EXAMPLES]) for key, texts in told.items()}
     span = len(_calendar(months))
     for name, rule in RULES.items():
         own = settings.rules.get(name)
-        by_month = rule.unit == "months"
-        usual = 0.0 if by_month else settings.tolerance
+        by_row = rule.unit == "rows"
+        usual = max(settings.tolerance, rule.tolerance) if by_row else 0.0
         way_round = (
             f'To go on, set severity = "warning" under [quality.rules.{name}].'
-            if by_month
+            if not by_row
             else f"To go on{' without these rows' * rule.quarantines}, set a tolerance under"
             f" [quality.rules.{name}]."
         )
@@ -147,7 +173,7 @@ def rule_results(
                 ),
                 own.severity if own and own.severity else rule.severity,
                 own.tolerance if own and own.tolerance is not None else usual,
-                span if by_month else rows_read[table],
+                {"rows": rows_read[table], "months": span}.get(rule.unit, max(count, 1)),
                 count,
                 rule.unit,
                 rule.quarantines,
@@ -162,20 +188,33 @@ def _calendar(months: pd.DataFrame) -> pd.DatetimeIndex:
     return pd.date_range(months["month"].min(), months["month"].max(), freq="MS")
 
 
-def _month_findings(months: pd.DataFrame, settings: QualitySettings) -> dict[str, list[str]]:
-    absent = _calendar(months).difference(pd.DatetimeIndex(months["month"]))
-    found = {"month_missing": [f"{month:%Y-%m} has no rows" for month in absent]}
-    found |= {"count_change": [], "balance_change": [], "month_incomplete": []}
+def _month_findings(
+    months: pd.DataFrame, settings: QualitySettings, monthly: bool
+) -> Iterator[tuple[str, str, str]]:
+    """Each month against the last. Between snapshots, more may change."""
+    for month in _calendar(months).difference(pd.DatetimeIndex(months["month"])) if monthly else ():
+        yield "performance", "month_missing", f"{month:%Y-%m} has no rows"
     rows = months.to_dict("records")
-    for last, this in pairwise(rows):
+    for last, this in pairwise(
+        row for row in rows if monthly or row["live_loans"] or row is rows[-1]
+    ):
         if last["live_loans"] < _FEW_LOANS:
             continue
         month = f"{this['month']:%Y-%m}"
+        quarters = 1 if monthly else max(months_between(last["month"], this["month"]) / 3, 1)
         for rule, what in (("count_change", "loans"), ("balance_change", "balance")):
             before, after = last[f"live_{what}"], this[f"live_{what}"]
-            if abs((after - this[f"new_{what}"]) / before - 1) > settings.monthly_change:
-                found[rule].append(f"{month}: live {what} {after:,.0f}, after {before:,.0f}")
-        if this is rows[-1] and this["vanished"] > settings.vanished_share * last["live_loans"]:
+            if abs((after - this[f"new_{what}"]) / before - 1) > settings.monthly_change * quarters:
+                yield "performance", rule, f"{month}: live {what} {after:,.0f}, after {before:,.0f}"
+        before, after = (row["live_balance"] / max(row["live_loans"], 1) for row in (last, this))
+        if this["live_loans"] >= _FEW_LOANS and not 0.05 < after / before < 20:
+            yield (
+                "performance",
+                "wrong_scale",
+                f"{month}: the mean balance is {after:,.0f}, after {before:,.0f}. One month's file"
+                " may be in pence or cents. Export it again.",
+            )
+        may_vanish = 1 - (1 - settings.vanished_share) ** quarters
+        if this is rows[-1] and this["vanished"] > may_vanish * last["live_loans"]:
             told = f"{month}: {this['vanished']:,} of {last['live_loans']:,} live loans have no row"
-            found["month_incomplete"].append(told)
-    return found
+            yield "performance", "month_incomplete", told

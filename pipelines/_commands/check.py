@@ -92,7 +92,10 @@ def _described(totals: dict[str, Any], files: Any) -> str:
 
 
 def _remarks(results: Any) -> str:
+    from lossbook.tape.gate import shape_remark
+
     reading = [note.text for note in results.notes if note.stage != "quality_gate"]
+    reading += filter(None, [shape_remark(results.frame("tape_shape"))])
     rules = results.frame("quality_results")
     rules = rules[rules["outcome"] == "warning"]
     warnings = [line for message in rules["message"] for line in message.splitlines()]

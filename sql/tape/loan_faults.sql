@@ -23,6 +23,10 @@ SELECT
         WHEN row_number() OVER (PARTITION BY loan_id ORDER BY source_file, source_line) > 1
             THEN 'duplicate'
     END AS rule,
-    if(rule = 'conflict', 'another row gives this loan other terms', 'repeats an earlier row')
+    CASE
+        WHEN rule = 'conflict' THEN 'another row gives this loan other terms'
+        WHEN source_file = min(source_file) OVER (PARTITION BY loan_id) THEN 'repeats an earlier row'
+        ELSE 'repeats a row of an earlier file'
+    END
 FROM copies
 QUALIFY rule IS NOT NULL

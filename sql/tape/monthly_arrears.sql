@@ -1,7 +1,7 @@
 -- Instalments overdue as whole months. A quarterly payer's first missed instalment is one month.
 WITH payers AS (
     SELECT loan_id, min(times) AS times
-    FROM read_loans JOIN frequencies ON frequencies.name = read_loans.payment_frequency
+    FROM priced_loans JOIN frequencies ON frequencies.name = priced_loans.payment_frequency
     WHERE times <> 12
     GROUP BY loan_id
 )
@@ -14,5 +14,5 @@ SELECT
             ELSE p.instalments_overdue
         END AS instalments_overdue
     )
-FROM read_performance AS p
+FROM priced_performance AS p
 LEFT JOIN payers AS f ON f.loan_id = p.loan_id

@@ -17,14 +17,38 @@ WITH steps AS (
 vanished AS (
     SELECT loan_id, last_month AS month
     FROM loan_spans
-    WHERE ends_live AND last_month < (SELECT max(last_month) FROM loan_spans)
+    WHERE (SELECT shape <> 'snapshots' FROM tape_shape) AND ends_live AND last_month < (SELECT max(last_month) FROM loan_spans)
+),
+repeats AS (
+    SELECT 'loans' AS "table", source_file, source_line, loan_id, reason FROM loan_faults
+    UNION ALL
+    SELECT 'performance', source_file, source_line, loan_id, reason FROM performance_faults
+    UNION ALL
+    SELECT 'cashflows', source_file, source_line, loan_id, reason FROM cashflow_faults
+),
+repeated AS (
+    SELECT *, count(*) OVER (PARTITION BY "table", source_file) AS repeats
+    FROM repeats
+    WHERE reason = 'repeats an earlier row'
+),
+file_sizes AS (
+    SELECT "table", source_file, count(*) AS "rows"
+    FROM (
+        SELECT 'loans' AS "table", source_file, problem FROM typed_loans
+        UNION ALL
+        SELECT 'performance', source_file, problem FROM typed_performance
+        UNION ALL
+        SELECT 'cashflows', source_file, problem FROM typed_cashflows
+    )
+    WHERE problem IS NULL AND source_file IN (SELECT source_file FROM repeated)
+    GROUP BY ALL
 ),
 findings ("table", source_file, source_line, loan_id, month, rule, reason) AS (
     SELECT
         'performance', source_file, source_line, loan_id, month, 'gap',
         concat('the row before is ', months, ' months earlier')
     FROM steps
-    WHERE months > 1 AND was_live
+    WHERE months > 1 AND was_live AND (SELECT shape <> 'snapshots' FROM tape_shape)
     UNION ALL
     SELECT
         'performance', source_file, source_line, loan_id, month, 'balance_jump',
@@ -33,7 +57,8 @@ findings ("table", source_file, source_line, loan_id, month, rule, reason) AS (
             if(last_balance IS NULL, ' was financed', '')
         )
     FROM steps
-    WHERE coalesce(
+    -- A rebuilt schedule meets the true balance only at the event.
+    WHERE (SELECT shape <> 'loan_list' FROM tape_shape) AND coalesce(
         (balance - last_balance)::DOUBLE > $balance_jump * amount_financed::DOUBLE,
         balance > 2 * amount_financed
     )
@@ -64,6 +89,22 @@ findings ("table", source_file, source_line, loan_id, month, rule, reason) AS (
     FROM typed_loans SEMI JOIN loan_spans USING (loan_id)
     WHERE terms_changed
     UNION ALL
+    SELECT
+        'loans', source_file, source_line, loan_id, NULL, 'placeholder_date',
+        concat('origination_date is ', origination_date)
+    FROM typed_loans
+    WHERE list_contains($placeholders, origination_date) OR year(origination_date) < 1950
+    UNION ALL
+    SELECT
+        'performance', source_file, source_line, loan_id, month, 'credit_balance',
+        concat('the balance is ', balance)
+    FROM steps
+    WHERE balance < 0
+    UNION ALL
+    SELECT "table", source_file, source_line, loan_id, NULL, 'file_repeats', reason
+    FROM repeated JOIN file_sizes USING ("table", source_file)
+    WHERE repeats > 1 AND 2 * repeats >= "rows"
+    UNION ALL
     SELECT 'cashflows', source_file, source_line, loan_id, month, rule, reason
     FROM cashflow_faults
     WHERE rule = 'repeated_cashflow'
@@ -73,6 +114,8 @@ findings ("table", source_file, source_line, loan_id, month, rule, reason) AS (
         'no_default', concat('a ', kind, ' of ', amount, ' on a loan with no default')
     FROM typed_cashflows JOIN loan_spans USING (loan_id)
     WHERE problem IS NULL AND NOT coalesce(loan_spans.troubled, false)
+        -- Between snapshots, a loan can end unseen.
+        AND NOT (ends_live AND date > last_month AND (SELECT shape = 'snapshots' FROM tape_shape))
     UNION ALL
     SELECT
         'cashflows', source_file, source_line, loan_id, date_trunc('month', date)::DATE,

@@ -11,7 +11,10 @@ WITH totals AS (
 new_business AS (
     SELECT spans.first_month AS month, count(*) AS new_loans, sum(first_balance) AS new_balance
     FROM loan_spans AS spans JOIN usable_loans AS terms USING (loan_id)
-    WHERE starts_live AND date_diff('month', terms.first_month, spans.first_month) <= 2
+    WHERE
+        starts_live
+        AND date_diff('month', terms.first_month, spans.first_month)
+            <= (SELECT if(shape = 'snapshots', 12, 2) FROM tape_shape)
     GROUP BY ALL
 ),
 last_seen AS (

@@ -20,5 +20,5 @@ WHERE
     bad
     OR first_month IS NULL
     OR month < first_month
-    OR balance > 2 * amount_financed
+    OR balance NOT BETWEEN 0 AND 2 * amount_financed
     OR (continues AND (irregular OR rise::DOUBLE > $balance_jump * amount_financed::DOUBLE))
