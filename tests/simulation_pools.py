@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from lossbook.simulation import Exposure
 
@@ -55,6 +55,16 @@ def _balances(loan):
     return np.array(owed)
 
 
+def _autoregressive(rng, matrix, dependence, scenarios, months):
+    path, phi = (
+        rng.multivariate_normal(0 * matrix[0], matrix, (months, scenarios)),
+        dependence.persistence,
+    )
+    for month in range(1, months):
+        path[month] = phi * path[month - 1] + np.sqrt(1 - phi**2) * path[month]
+    return path
+
+
 def reference(pool, curves, dependence, horizon=60, terms=None, scenarios=20_000, seed=1):
     """Cumulative paths of each measure, and the mean closing balance, by brute force."""
     rng, d, terms = np.random.default_rng(seed), dependence, terms or Exposure()
@@ -68,6 +78,9 @@ def reference(pool, curves, dependence, horizon=60, terms=None, scenarios=20_000
     nu = d.degrees_of_freedom
     law = stats.t(nu) if nu else stats.norm()
     divisor = np.sqrt(rng.chisquare(nu, scenarios) / nu) if nu else 1
+    if d.persistence is not None:
+        default_paths, other = (_autoregressive(rng, matrix, d, scenarios, horizon) for _ in "dv")
+        vt_paths = link * default_paths + np.sqrt(1 - link**2) * other
     measures = ("credit_loss", "vt_loss", "defaults", "vts", "default_exposure", "vt_exposure")
     paths = {name: np.zeros((scenarios, horizon)) for name in measures}
     closing = np.zeros(horizon)
@@ -83,6 +96,14 @@ def reference(pool, curves, dependence, horizon=60, terms=None, scenarios=20_000
         for column, (draw, margin) in zip(("cum_pd", "cum_vt", "cum_settled"), draws, strict=True):
             f = np.append(0, own[column])[loan.age_months : loan.age_months + months + 1]
             times.append(1 + np.searchsorted(margin.ppf((f[1:] - f[0]) / (1 - f[0])), draw))
+        if d.persistence is not None:
+            z, v = (each[:months, :, names.index(name)] for each in (default_paths, vt_paths))
+            for e, (factor, share) in enumerate(((z, rho), (v, d.vt_correlation))):
+                f = np.append(0, own[("cum_pd", "cum_vt")[e]])[loan.age_months :][: months + 1]
+                level = special.ndtri(np.diff(f) / (1 - f[:-1]))[:, None]
+                hazard = special.ndtr((level - np.sqrt(share) * factor) / np.sqrt(1 - share))
+                times[e] = 1 + (np.cumprod(1 - hazard, axis=0) > rng.random(scenarios)).sum(axis=0)
+            z = z[np.minimum(times[0], months) - 1, np.arange(scenarios)]
         kind, month = np.argmin(times, axis=0), np.min(times, axis=0)
         owed = _balances(loan)
         owed *= (1 - terms.cpr) ** (np.arange(len(owed)) / 12)

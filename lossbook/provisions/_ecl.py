@@ -54,7 +54,7 @@ def _measure(
         found[f"exposure_{key}"] = _by_horizon(exposed)
         found[f"undiscounted_{key}"] = _by_horizon(loss)
         found[f"ecl_{key}"] = _by_horizon(loss * discount)
-        lgvt = lgvt_after_fall(pool._lgvt, fall)
+        lgvt = lgvt_after_fall(pool._lgvt[:, 0], fall)
         found[f"vt_{key}"] = _by_horizon(vt * vt_exposure * discount) * lgvt
     default = sum(weight * exits[Economy(name)][0] for name, weight in weights.items())
     return found, default * default_exposure * lgd_after(forecast.vehicle_value_fall())

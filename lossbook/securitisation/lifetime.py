@@ -30,7 +30,7 @@ def laws(pool: Pool, rows: NDArray, rates: pd.Series, seasoning: pd.DataFrame) -
         )
         depletion = np.divide(hazard, stays, out=np.zeros_like(hazard), where=stays > 0)
         exposures = event_exposures(part)
-        for event, severity in enumerate((part._lgd, part._lgvt[:, None])):
+        for event, severity in enumerate((part._lgd, part._lgvt)):
             amount = exposures[event] * severity
             loss = amount * chance[event][cohort]
             later = loss.sum(axis=1, keepdims=True) - loss.cumsum(axis=1)

@@ -46,7 +46,7 @@ def tabulate(
         pool._schedule[rows],
         pool._schedules,
         np.ascontiguousarray(pool._lgd[rows], float),
-        pool._lgvt[rows],
+        np.ascontiguousarray(pool._lgvt[rows], float),
         (1.0 - terms.cpr) ** (np.arange(reach) / 12),
         np.array(lags, float),
         np.array([terms.default_dirty_share, terms.vt_dirty_share], float),
@@ -124,7 +124,6 @@ def _tabulate(
     by_loan: np.ndarray,
 ) -> None:
     contract, owed, clean, dirty = work[0], work[1], work[2], work[3]
-    lgd_step = u64(lgd.shape[1] > 1)
     for i in range(len(balance)):
         months, chance = min(life[i], by_month.shape[1]), chances[cohort[i]]
         last = min(instalments[i], len(owed)) - 1
@@ -162,8 +161,10 @@ def _tabulate(
                 _lagged(owed, lags[event, 0], months, clean)
                 _lagged(owed, lags[event, 1], months, dirty)
             events = exposures = losses = 0.0
+            severities = lgvt[i] if event else lgd[i]
+            by_month_too = u64(len(severities) > 1)
             for t in range(months):
-                severity = lgvt[i] if event else lgd[i, u64(t) * lgd_step]
+                severity = severities[u64(t) * by_month_too]
                 exposure = clean[t] + dirty_share[event] * (dirty[t] - clean[t])
                 p = chance[event, t]
                 loss = exposure * (p * severity + (0.0 if event else chance[2, t]))

@@ -6,7 +6,8 @@ from importlib.metadata import version
 from typing import Any
 
 from lossbook.errors import ConfigError, LossbookError
-from lossbook.simulation._shard import Shard, Sums
+from lossbook.simulation._shard import Shard
+from lossbook.simulation._sums import Sums
 
 _WAIT_SECONDS = 30
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from lossbook.simulation._dependence import Dependence
+from lossbook.simulation._nodes import average, quadrature
 
 _FAR = 38.0  # no normal variable lies beyond it in double precision
 
@@ -44,6 +45,30 @@ def monthly_chances(
         open_,
     ]
     return np.stack(kinds, axis=1)
+
+
+def hazards_of(curves: np.ndarray) -> np.ndarray:
+    """(event, month, cohort), for default and VT, from seasoned curves."""
+    left = (1 - curves[:-1]).transpose(0, 2, 1)
+    steps = np.ascontiguousarray(left[:, :-1] - left[:, 1:])
+    return np.divide(steps, left[:, :-1], out=steps, where=steps > 0)
+
+
+def chances_on_paths(
+    curves: np.ndarray, correlation: float, dependence: Dependence, apart: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`monthly_chances` when the factors are AR(1), and the level of each hazard's probit."""
+    hazards, own = hazards_of(curves), np.array([correlation, dependence.vt_correlation])
+    nodes = quadrature(dependence, correlation, hazards.shape[1])
+    spreads = np.repeat(1 / np.sqrt(1 - own[:, None]), hazards.shape[1], axis=1)
+    moving = (own > 0) | [dependence.lgd_correlation > 0, False]
+    levels, means, falls = average(nodes, hazards, spreads, moving, solve=False)
+    # Each mean hazard is among the loans with no earlier event, so they compete as if independent.
+    curves = curves.copy()
+    curves[:-1, :, 1:] = 1 - np.cumprod(1 - means, axis=1).transpose(0, 2, 1)
+    chances = monthly_chances(curves, 0, Dependence(), apart)
+    chances[:, 2] = chances[:, 0] * falls[0].T
+    return chances, levels
 
 
 def _neither(

@@ -1,6 +1,6 @@
 """How the loans' events depend on one another."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,30 @@ from lossbook.simulation._pool import Pool, require_between
 
 LARGEST_MATRIX = 5000
 _TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Monthly series whose joint law is normal with mean 0, and is itself drawn by `weights`.
+
+    `loadings(law, months)` gives each series as a matrix of (month, independent shock). Shocks are
+    in order of time, so that more months only add columns. The series `default` and `vt` are added
+    to the probit of that event's hazard. `default_recovery` and `vt_recovery` are added to the
+    logarithm of what is recovered.
+    """
+
+    weights: np.ndarray
+    loadings: Callable[[int, int], dict[str, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """Paths around the pool's own chances and severities, which stay the mean."""
+
+    processes: tuple[Process, ...]
+    """They are independent, and add up. Scenarios are stratified on the first one's `default`."""
+    severity_doubt: Mapping[str, float] = field(default_factory=dict)
+    """By event, the standard deviation of the logarithm of its mean severity."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +63,15 @@ class Dependence:
     """Share of that shock's variance that comes from the default factor."""
     repair: bool = False
     """Replace an invalid matrix by the nearest valid one, and report the change."""
+    persistence: float | None = None
+    """Gives each factor a monthly path with this autocorrelation, in place of one lasting draw.
+    The correlations then act on each month's hazard."""
+    cycle: Cycle | None = None
+    """The paths that `lossbook run` measures from a book, in place of everything above."""
+
+    @property
+    def has_paths(self) -> bool:
+        return self.persistence is not None or self.cycle is not None
 
     def __post_init__(self) -> None:
         for name in ("correlation", "vt_correlation", "lgd_volatility", "lgd_correlation"):
@@ -64,6 +97,23 @@ class Dependence:
             raise InputError(
                 "A loan-by-loan matrix leaves no default factor, so it cannot be used with "
                 "factor_matrix, factor_correlations, vt_default_correlation or lgd_correlation."
+            )
+        if self.persistence is not None:
+            self._check_persistence(self.persistence)
+
+    def _check_persistence(self, persistence: float) -> None:
+        require_between("persistence", persistence, 0, 1)
+        if self.loan_matrix is not None or self.degrees_of_freedom:
+            raise InputError(
+                "persistence gives Gaussian factors a path, so it cannot be used with loan_matrix "
+                "or degrees_of_freedom."
+            )
+        # Beyond these, the exact expectation would need too many nodes.
+        most = 0.6 if self.vt_correlation else 0.9
+        if max(self.correlation, self.vt_correlation, *self.factor_correlations.values()) > most:
+            raise InputError(
+                "With persistence, correlations act on each month's hazard, and can be at most "
+                "0.9, or 0.6 if VTs have one too."
             )
 
 

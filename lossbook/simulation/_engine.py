@@ -12,10 +12,12 @@ from lossbook.simulation._chunks import rough_hazards, split
 from lossbook.simulation._cluster import run_on_cluster
 from lossbook.simulation._dependence import Dependence, loadings, matrix_root
 from lossbook.simulation._expectation import gather
+from lossbook.simulation._paths import Paths, draw_paths
 from lossbook.simulation._pool import Pool, require_between
 from lossbook.simulation._result import Simulation
-from lossbook.simulation._scenarios import draw_scenarios, loss_direction
-from lossbook.simulation._shard import Shard, Sums, Units
+from lossbook.simulation._scenarios import Scenarios, draw_scenarios, loss_direction
+from lossbook.simulation._shard import Shard
+from lossbook.simulation._sums import Sums, Units
 
 # Each thread holds 32 bytes for each scenario and month.
 _SCENARIO_MONTHS = 120_000_000
@@ -56,11 +58,17 @@ def simulate(
     pull = risk if by_loan else np.bincount(pool._factor, risk, len(root)) * np.sqrt(correlations)
     typical = float(np.clip(chances.mean(), 1e-4, 0.9))
     direction = loss_direction(root, pull / risk.sum(), typical, dependence.degrees_of_freedom)
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,)))
-    draws = draw_scenarios(root, direction, dependence, scenarios, rng, stratify=stratify)
+    draws: Scenarios | Paths
+    if dependence.has_paths:
+        stratify = stratify and bool(dependence.cycle or direction is not None)
+        factors = root, correlations, direction
+        draws = draw_paths(pool, dependence, *factors, scenarios, seed, stratify)
+    else:
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,)))
+        draws = draw_scenarios(root, direction, dependence, scenarios, rng, stratify=stratify)
 
     units = Units.of(pool, dependence)
-    light = replace(dependence, loan_matrix=None, factor_matrix=None)
+    light = replace(dependence, loan_matrix=None, factor_matrix=None, cycle=None)
     whole = Shard(pool, chunks, light, correlations, draws, by_loan, units, seed)
     if scheduler:
         sums = run_on_cluster(whole, scheduler, shards, progress)

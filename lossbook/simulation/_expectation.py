@@ -8,7 +8,7 @@ import pandas as pd
 
 from lossbook.simulation._amortisation import BY_LOAN, BY_MONTH, tabulate
 from lossbook.simulation._chunks import Chunk, rough_hazards, seasoned_curves, split
-from lossbook.simulation._copula import monthly_chances
+from lossbook.simulation._copula import chances_on_paths, monthly_chances
 from lossbook.simulation._dependence import Dependence, loadings
 from lossbook.simulation._pool import Pool
 
@@ -29,7 +29,7 @@ class Expectation:
 def expect(pool: Pool, dependence: Dependence | None = None) -> Expectation:
     """Expected events, exposures, losses and balances, without simulating.
 
-    `dependence` matters only if it ties VTs or LGD to the default factor.
+    `dependence` matters only if it has a persistence, or ties VTs or LGD to the default factor.
     """
     dependence = dependence or Dependence()
     correlations = loadings(pool, dependence)
@@ -37,9 +37,9 @@ def expect(pool: Pool, dependence: Dependence | None = None) -> Expectation:
 
     def means(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         cohort, curves = seasoned_curves(pool, chunk.rows)
-        chances = monthly_chances(
-            curves, correlations[chunk.factor], dependence, pool._settles_apart
-        )
+        terms = curves, correlations[chunk.factor], dependence, pool._settles_apart
+        plain = dependence.persistence is None
+        chances = monthly_chances(*terms) if plain else chances_on_paths(*terms)[0]
         return tabulate(pool, chunk.rows, cohort, chances)[:2]
 
     return gather(pool, chunks, map(means, chunks))

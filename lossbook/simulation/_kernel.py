@@ -16,6 +16,7 @@ from lossbook.simulation._simd import (
     LANES,
     count_below,
     f32,
+    fill,
     helper,
     inverse_normal,
     kernel,
@@ -33,6 +34,7 @@ TILE = 128
 _BATCH = 64
 # The 80 keeps rows from lying whole pages apart, where they would evict one another.
 _ROOM = BLOCK * TILE + 2 * _BATCH + 80
+YEAR = 12
 _NONE = np.uint16(0xFFFF)
 
 
@@ -63,7 +65,7 @@ class Sums(NamedTuple):
     """Integer sums, in which the order of addition cannot matter."""
 
     paths: np.ndarray  # flat (scenario, event, month, [loss, exposure and count])
-    totals: np.ndarray  # flat (scenario, event): loss
+    totals: np.ndarray  # flat (scenario, event, [first year, later]): loss
     order: np.ndarray  # the scenario at each place
     months: int
     loss_scale: np.float32
@@ -103,13 +105,6 @@ def _batches(count: int) -> int:
 
 
 @helper
-def _fill(key: np.uint64, count: int, words: np.ndarray) -> None:
-    """`count` random halves, a multiple of _BATCH."""
-    for i in range(count // 2):
-        words[i] = mix(key + u64(i) * GOLDEN)
-
-
-@helper
 def _candidates(key: np.uint64, chance: float, size: int, work: Scratch) -> int:
     """Pick each of `size` cells with this chance."""
     cells, halves = work.cells, work.halves
@@ -126,7 +121,7 @@ def _candidates(key: np.uint64, chance: float, size: int, work: Scratch) -> int:
     while cell < size:
         key = mix(key + GOLDEN)
         batch = _batches(min(int((size - cell) * chance) + 8, size - cell))
-        _fill(key, batch, work.words)
+        fill(key, batch, work.words)
         for i in range(batch):
             jump = log(uniform(halves[i])) * scale
             halves[i] = np.int32(jump if jump < f32(BLOCK * TILE) else f32(BLOCK * TILE)) + 1
@@ -167,7 +162,7 @@ def _find(
         return 0
     count = _candidates(key, chance, loans * TILE, work)
     batch, top = _batches(count), f32(chance)
-    _fill(mix(key ^ u64(1)), batch, work.words)
+    fill(mix(key ^ u64(1)), batch, work.words)
     if event.latent.size:
         for i in range(count):
             levels[i] = event.latent[first + i // TILE, start + i % TILE]
@@ -242,7 +237,7 @@ def _record(
         slot = u64(order[u64(start) + u64(cells[i]) % u64(TILE)]) * u64(2) + u64(kind)
         at = (slot * u64(sums.months) + u64(months[i])) * u64(2)
         prefetch(paths, at)
-        slots[i], places[i] = slot, at
+        slots[i], places[i] = slot * u64(2) + u64(months[i] >= YEAR), at
     if loans.unsettled.size:
         for i in range(count):
             unsettled[i] = loans.unsettled[
@@ -251,7 +246,7 @@ def _record(
     else:
         for i in range(batch):
             unsettled[i] = 1
-    _fill(mix(key ^ u64(3)), batch, work.words)
+    fill(mix(key ^ u64(3)), batch, work.words)
     clean_lag, dirty_lag = event.lags
     for i in range(batch):
         # One draw decides both: below `unsettled` it is still uniform.
@@ -268,7 +263,7 @@ def _record(
         exposure[i] = owed[loan, k] + part[i] * (owed[loan, k + u64(1)] - owed[loan, k])
         severity[i] = event.severity[loan, months[i] * by_month]
     if event.severity_shift.size:
-        _fill(mix(key ^ u64(2)), batch, work.words)
+        fill(mix(key ^ u64(2)), batch, work.words)
         for i in range(batch):
             severity[i] += event.severity_noise * inverse_normal(uniform(halves[i]))
         for i in range(count):

@@ -39,6 +39,7 @@ _BY_LOAN = (
     *("loan_id", "balance", "_apr", "_balloon", "_age", "_instalments", "_lgd", "_lgvt"),
     *("_curve", "_schedule", "_segment", "_factor", "_start", "_life", "_behind"),
 )
+EVENTS = ("default", "vt")
 PAST_MATURITY = "Loans at or past maturity"
 
 
@@ -57,7 +58,7 @@ class Pool:
     _age: np.ndarray
     _instalments: np.ndarray
     _lgd: np.ndarray  # (loan, 1 or month)
-    _lgvt: np.ndarray
+    _lgvt: np.ndarray  # the same
     _curve: np.ndarray
     _schedule: np.ndarray  # a row of _schedules, or -1
     _segment: np.ndarray
@@ -80,6 +81,10 @@ class Pool:
 
     def __repr__(self) -> str:
         return f"Pool({len(self):,} loans, balance {self.balance.sum():,.2f})"
+
+    def severity(self, event: int) -> np.ndarray:
+        """The share that is lost in a default (0) or a VT (1), of shape (loans, 1 or horizon)."""
+        return (self._lgd, self._lgvt)[event]
 
     def as_scheduled(self, loans: pd.DataFrame) -> pd.DataFrame:
         """The pool's frame, in which a loan with a schedule of its own ends when that does."""
@@ -106,6 +111,7 @@ def build_pool(
     horizon: int = 60,
     exposure: Exposure | None = None,
     lgd: np.ndarray | None = None,
+    lgvt: np.ndarray | None = None,
     schedules: pd.DataFrame | None = None,
     additive: bool = False,
     default_paths: tuple[np.ndarray, np.ndarray] | None = None,
@@ -116,7 +122,8 @@ def build_pool(
     `balloon`, `default_multiplier` and `vt_multiplier` (on monthly rates), `segment` (for
     contributions) and `factor` (the loan's systematic factor, see `Dependence`).
     `curves` has `curve, month, cum_pd, cum_vt` and may have `cum_settled`, by age.
-    `lgd`, of shape (loans, horizon), gives LGD by month of default in place of the column.
+    `lgd`, of shape (loans, horizon), gives LGD by month of default in place of the column, and
+    `lgvt` does the same for VTs.
     `schedules` has `loan_id, month, balance`: what is owed that many months from now.
     `additive` seasons a curve by subtraction, without allowing for survival.
     `default_paths` stands in for `cum_pd`: seasoned curves of shape (paths, months from now,
@@ -126,7 +133,7 @@ def build_pool(
     """
     require_between("horizon", horizon, 1, LONGEST_TERM)
     table = _table(loans, "The pool")
-    table.require("loan_id", "balance", "apr", "term_months", "age_months", "lgvt", "curve")
+    table.require("loan_id", "balance", "apr", "term_months", "age_months", "curve")
     if loans.empty:
         raise InputError(f"{table.name} has no loans.")
     table.refuse(loans["loan_id"].isna().to_numpy(), "loan_id", "is not allowed: fill it in")
@@ -185,8 +192,8 @@ def build_pool(
         _balloon=np.minimum(balloon, balance),
         _age=age,
         _instalments=instalments,
-        _lgd=_severity(table, lgd, horizon),
-        _lgvt=table.numbers("lgvt"),
+        _lgd=_severity(table, "lgd", lgd, horizon),
+        _lgvt=_severity(table, "lgvt", lgvt, horizon),
         _curve=curve,
         _schedule=schedule,
         _segment=groups["segment"][0],
@@ -206,16 +213,16 @@ def _table(frame: pd.DataFrame, name: str) -> Table:
     return Table(frame, frame.attrs.get("source", name))
 
 
-def _severity(table: Table, lgd: np.ndarray | None, horizon: int) -> np.ndarray:
-    if lgd is None:
-        table.require("lgd")
-        return table.numbers("lgd")[:, None]
-    if lgd.shape != (len(table.frame), horizon):
-        raise InputError(f"lgd has shape {lgd.shape}: give {(len(table.frame), horizon)}.")
-    if not np.isfinite(lgd).all():
-        loan, month = np.argwhere(~np.isfinite(lgd))[0]
-        raise InputError(f"lgd is not a number in row {loan + 1}, month {month + 1}.")
-    return lgd
+def _severity(table: Table, name: str, given: np.ndarray | None, horizon: int) -> np.ndarray:
+    if given is None:
+        table.require(name)
+        return table.numbers(name)[:, None]
+    if given.shape != (len(table.frame), horizon):
+        raise InputError(f"{name} has shape {given.shape}: give {(len(table.frame), horizon)}.")
+    if not np.isfinite(given).all():
+        loan, month = np.argwhere(~np.isfinite(given))[0]
+        raise InputError(f"{name} is not a number in row {loan + 1}, month {month + 1}.")
+    return given
 
 
 def multipliers(table: Table) -> list[np.ndarray]:

@@ -8,10 +8,11 @@ import pandas as pd
 
 from lossbook.errors import InputError
 from lossbook.simulation._expectation import Expectation
+from lossbook.simulation._paths import Paths
 from lossbook.simulation._pool import Pool, require_between
 from lossbook.simulation._scenarios import Scenarios
-from lossbook.simulation._shard import Sums, Units
 from lossbook.simulation._statistics import Distribution, Estimate, mean
+from lossbook.simulation._sums import Sums, Units
 
 LEVELS = (0.95, 0.99, 0.999)
 LOSSES = ("credit_loss", "vt_loss", "total_loss")
@@ -38,7 +39,7 @@ class Simulation:
     expected: Expectation
     notes: tuple[str, ...]
     """Rules applied to unusual loans, and any repair of a matrix."""
-    _draws: Scenarios
+    _draws: Scenarios | Paths
     _sums: Sums
     _units: Units
     _cumulative: dict[bool, np.ndarray] = field(default_factory=dict, init=False)
@@ -81,13 +82,13 @@ class Simulation:
     ) -> pd.DataFrame:
         """`measure, month, level, quantile, quantile_error, shortfall, shortfall_error`."""
         chosen = [self.pool.horizon] if months is None else [self._month(m) for m in months]
-        rows = []
+        rows, lowest = [], min(map(_level, levels), default=0.0)
         for measure in measures:
             for month in chosen:
-                law = self._distribution(measure, month)
+                law = Distribution(self._values(measure, month), self._draws.weight, lowest)
                 rows += [
                     (measure, month, level, *law.quantile(level), *law.shortfall(level))
-                    for level in map(_level, levels)
+                    for level in levels
                 ]
         columns = ["quantile", "quantile_error", "shortfall", "shortfall_error"]
         return pd.DataFrame(rows, columns=["measure", "month", "level", *columns])
@@ -103,7 +104,7 @@ class Simulation:
         each.insert(0, "loans", 1)
         table = each.groupby(self.pool._segment).sum()
         table["shortfall"] = [
-            (self._sums.segments[code][:-1].sum(axis=1) * tail).sum() * self._units.loss
+            (self._sums.segments[code][:-1].sum(axis=(1, 2)) * tail).sum() * self._units.loss
             for code in table.index
         ]
         table.insert(0, "segment", [self.pool._segments[code] for code in table.index])
@@ -121,7 +122,7 @@ class Simulation:
         kind, events = _measure(measure)
         month = self._month(month)
         if kind == "loss" and month == self.pool.horizon:
-            parts = [part[:-1, event] for part in self._sums.segments.values() for event in events]
+            parts = [part[:-1, events].sum(axis=(1, 2)) for part in self._sums.segments.values()]
         else:
             parts = [self._to_date(kind)[event, month - 1] for event in events]
         return self._decode(kind, np.sum(parts, axis=0))

@@ -9,9 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from lossbook.simulation._dependence import Dependence
 
-# Each of the worst strata gets extra scenarios that share its weight.
-TAIL_SHARE = 0.0025
-TAIL_EXTRA = 24
+# The share of the strata that are worst, and the extra scenarios that share each one's weight.
+_TAIL = ((0.0025, 24),)
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,28 @@ class Scenarios:
     default: np.ndarray  # (factor or loan, scenario)
     vt: np.ndarray  # (factor, scenario)
     scale: np.ndarray  # the Student-t's common multiplier, or 1
+
+
+def draw_strata(
+    count: int, rng: np.random.Generator, tail: tuple[tuple[float, int], ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each scenario's chance that another is worse, its weight, and one scenario of each stratum.
+
+    With no `tail` there are no strata.
+    """
+    strata, offsets, shared = [np.arange(count)], [rng.random(count)], np.ones(count)
+    if not tail:
+        return offsets[0].clip(1e-300, 1 - 1e-16), shared / count, strata[0]
+    first = 0
+    for share, extra in tail:
+        worst = np.arange(first, int(np.ceil(count * share)))
+        strata.append(worst.repeat(extra))
+        offsets.append(((np.arange(extra) + rng.random((len(worst), extra))) / extra).ravel())
+        shared[worst], first = 1 / (extra + 1), first + len(worst)
+    stratum, offset = np.concatenate(strata), np.concatenate(offsets)
+    order = np.argsort(stratum + offset, kind="stable")
+    worse = ((stratum + offset)[order] / count).clip(1e-300, 1 - 1e-16)
+    return worse, shared[stratum[order]] / count, np.flatnonzero(order < count)
 
 
 def draw_scenarios(
@@ -39,20 +60,10 @@ def draw_scenarios(
     Both come from independent normals, the multiplier from the last. `direction` is the unit
     vector among those normals along which they are stratified.
     """
-    stratum, offset = np.arange(count), rng.random(count)
-    plain, weight = stratum, np.full(count, 1 / count)
     if direction is None:
         direction, stratify = np.eye(1, len(root) + 1)[0], False
-    if stratify:
-        worst = int(np.ceil(count * TAIL_SHARE))
-        extra = (np.arange(TAIL_EXTRA) + rng.random((worst, TAIL_EXTRA))) / TAIL_EXTRA
-        stratum = np.concatenate([stratum, np.arange(worst).repeat(TAIL_EXTRA)])
-        offset = np.concatenate([offset, extra.ravel()])
-        order = np.argsort(stratum + offset, kind="stable")
-        stratum, offset, plain = stratum[order], offset[order], np.flatnonzero(order < count)
-        weight = np.where(stratum < worst, 1 / (TAIL_EXTRA + 1), 1) / count
-    uniform = (stratum + offset) / count if stratify else offset
-    leading = special.ndtri(uniform.clip(1e-300, 1 - 1e-16))
+    worse, weight, plain = draw_strata(count, rng, _TAIL if stratify else ())
+    leading = special.ndtri(worse)
 
     size = len(leading)
     default, mixing = np.empty((len(root), size), np.float32), np.empty(size)

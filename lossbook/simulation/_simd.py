@@ -121,3 +121,33 @@ def inverse_normal(p: np.float32) -> np.float32:
     tail = -tail if q < f32(0) else tail
     central = r >= f32(0)
     return (top if central else tail) / ((bottom if central else under) + f32(1))
+
+
+@helper
+def exp(value: np.float32) -> np.float32:
+    """The exponential of a float32, to its precision. It is 0 below −87, and flat above 87."""
+    held = value if value > f32(-87) else f32(-87)
+    held = held if held < f32(87) else f32(87)
+    twos = np.rint(held * f32(1.4426950408889634))
+    r = held - twos * f32(0.693359375) + twos * f32(2.12194440e-4)
+    series = f32(1 / 24) + r * (f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040)))
+    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * series)))
+    power = _from_bits(np.int32(np.int32(np.int32(twos) + np.int32(127)) << np.int32(23)))
+    return series * power if value > f32(-87) else f32(0)
+
+
+@helper
+def normal_tail(x: np.float32) -> tuple[np.float32, np.float32]:
+    """Φ(−|x|) and the density, to six figures, by a least-squares fit of their ratio."""
+    density = exp(f32(-0.5) * x * x) * f32(0.3989422804014327)
+    t = f32(1) / (f32(1) + f32(0.3) * abs(x))
+    ratio = f32(0.527917546) + t * (f32(-0.400117048) + t * f32(0.0908527397))
+    ratio = f32(0.248756736) + t * (f32(0.327690429) + t * (f32(-0.144597421) + t * ratio))
+    return density * t * (f32(0.299847511) + t * (f32(0.302963438) + t * ratio)), density
+
+
+@helper
+def fill(key: np.uint64, count: int, words: np.ndarray) -> None:
+    """`count` random halves of words. It must be even."""
+    for i in range(count // 2):
+        words[i] = mix(key + u64(i) * GOLDEN)

@@ -12,28 +12,37 @@ class Estimate(NamedTuple):
     standard_error: float
 
 
-def _error(values: np.ndarray, weight: np.ndarray) -> float:
-    """The standard error of a weighted sum.
+def _pair_weights(weight: np.ndarray) -> np.ndarray:
+    """What each two neighbours' squared difference adds to the variance of a weighted sum.
 
     Neighbours lie in adjacent strata, so half their squared difference estimates the variance
     within one. Without strata that holds too.
     """
-    steps = np.diff(values) ** 2 / 2
-    variance = (np.append(steps[0], steps) + np.append(steps, steps[-1])) / 2
-    return float(np.sqrt((weight**2 * variance).sum()))
+    squares = weight**2 / 4
+    squares[[0, -1]] *= 2
+    return squares[:-1] + squares[1:]
 
 
 def mean(values: np.ndarray, weight: np.ndarray) -> Estimate:
-    return Estimate(float((values * weight).sum()), _error(values, weight))
+    variance = (np.diff(values) ** 2 * _pair_weights(weight)).sum()
+    return Estimate(float((values * weight).sum()), float(np.sqrt(variance)))
 
 
 class Distribution:
-    """One figure over the scenarios."""
+    """One figure over the scenarios. It sorts only what levels from `lowest` up can need."""
 
-    def __init__(self, values: np.ndarray, weight: np.ndarray) -> None:
-        self.values, self.weight = values, weight
-        self.order = np.argsort(values, kind="stable")
-        self.cumulative = weight[self.order].cumsum()
+    def __init__(self, values: np.ndarray, weight: np.ndarray, lowest: float = 0.0) -> None:
+        self.values, self.weight, count = values, weight, len(values)
+        # Twice a level's standard error is below this margin.
+        needed = 1 - lowest + 2 * np.sqrt((1 - lowest) * weight.max()) + 2 * weight.max()
+        below = int((1 - needed) / weight.max()) if needed < 1 else 0
+        upper = values >= np.partition(values, below)[below] if below else np.ones(count, bool)
+        rows = np.flatnonzero(upper)
+        self.order = rows[np.argsort(values[rows], kind="stable")]
+        ranked = weight[self.order].cumsum()
+        self.cumulative = ranked + (weight.sum() - ranked[-1])
+        pairs = np.flatnonzero(upper[:-1] | upper[1:])
+        self._pairs = values[pairs], values[pairs + 1], _pair_weights(weight)[pairs]
 
     def _rank(self, level: float) -> int:
         return min(int(np.searchsorted(self.cumulative, level - 1e-12)), len(self.order) - 1)
@@ -43,16 +52,18 @@ class Distribution:
 
     def quantile(self, level: float) -> Estimate:
         """The least value with `level` at or below it; its error is from Woodruff's interval."""
-        value = self._at(level)
+        value, (one, other, weight) = self._at(level), self._pairs
         own = self.weight[self.order[self._rank(level)]]
-        error = max(_error((self.values > value).astype(float), self.weight), own / 2)
+        error = max(np.sqrt((weight * ((one > value) != (other > value))).sum()), own / 2)
         return Estimate(value, (self._at(level + 2 * error) - self._at(level - 2 * error)) / 4)
 
     def shortfall(self, level: float) -> Estimate:
         """The mean of the worst `1 - level` of outcomes."""
-        value = self._at(level)
-        excess = mean(np.maximum(self.values - value, 0), self.weight)
-        return Estimate(value + excess.value / (1 - level), excess.standard_error / (1 - level))
+        value, (one, other, weight) = self._at(level), self._pairs
+        beyond = self.order[self._rank(level) :]
+        excess = ((self.values[beyond] - value) * self.weight[beyond]).sum()
+        error = np.sqrt((weight * (np.maximum(one, value) - np.maximum(other, value)) ** 2).sum())
+        return Estimate(float(value + excess / (1 - level)), float(error / (1 - level)))
 
     def tail_weights(self, level: float) -> np.ndarray:
         """The weights, adding up to 1, that give the shortfall. Ties share alike."""

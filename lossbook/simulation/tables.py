@@ -37,7 +37,7 @@ def build_tables(
         "horizon": pool.horizon,
         "closing_balance": by_month["balance"].iloc[-1],
         "cpr": float(pool.exposure.cpr),
-        "correlation": float(dependence.correlation),
+        "correlation": np.nan if dependence.cycle else float(dependence.correlation),
         "dependence": describe(dependence, len(pool._factors)),
     }
     return {
@@ -52,6 +52,11 @@ def build_tables(
 
 def describe(dependence: Dependence, factors: int) -> str:
     """The copula, in words."""
+    if dependence.cycle:
+        return (
+            "Default and VT rates follow monthly paths around the forecast. Each scenario draws "
+            "the size and persistence of the credit cycle, the forecast's level and mean severity."
+        )
     freedom = dependence.degrees_of_freedom
     text = (
         f"a Student-t copula ({freedom:g} degrees of freedom)" if freedom else "a Gaussian copula"
@@ -64,6 +69,11 @@ def describe(dependence: Dependence, factors: int) -> str:
         if own := dependence.factor_correlations:
             text += f" ({', '.join(f'{name} {value * 100:.3g}%' for name, value in own.items())})"
     text = f"Defaults follow {text}. "
+    if dependence.persistence is not None:
+        text += (
+            "The correlation acts on each month's hazard, through a factor whose monthly "
+            f"autocorrelation is {dependence.persistence:g}. "
+        )
     if dependence.vt_correlation:
         text += (
             f"VTs have an asset correlation of {dependence.vt_correlation * 100:.3g}%, and their "
@@ -132,10 +142,11 @@ def agreement(result: Simulation) -> tuple[bool, str, dict[str, float]]:
     pool, exact = result.pool, result.expected.by_month.sum()
     # Events too rare to have been drawn leave no standard error, so allow for a few of them.
     loss = pool.balance.max() * max(1, np.abs(pool._lgvt).max(), pool._lgd.max())
-    misses = {}
+    # A cycle's levels are solved on a few groups of scenarios, to about this precision.
+    misses, precision = {}, 1e-6 if getattr(result._draws, "nodes", None) is None else 5e-4
     for measure, one in (("credit_loss", loss), ("vt_loss", loss), ("defaults", 1), ("vts", 1)):
         value, error = result.mean(measure)
-        error = max(error, 2 * one / result.scenarios, 1e-6 * abs(exact[measure]), 1e-12)
+        error = max(error, 2 * one / result.scenarios, precision * abs(exact[measure]), 1e-12)
         misses[measure] = (value - exact[measure]) / error
     worst = max(misses, key=lambda measure: abs(misses[measure]))
     passed = bool(abs(misses[worst]) <= _TOLERANCE)

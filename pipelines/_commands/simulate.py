@@ -43,6 +43,9 @@ def command(
         Path | None, _option("Own amortisation: loan_id, month (from now), balance.", _EXPOSURE)
     ] = None,
     correlation: Annotated[float, _option("Asset correlation of defaults.", _COPULA)] = 0.05,
+    persistence: Annotated[
+        float | None, _option("Give the factor a monthly path with this autocorrelation.", _COPULA)
+    ] = None,
     vt_correlation: Annotated[float, _option("Asset correlation of VTs.", _COPULA)] = 0,
     vt_default_correlation: Annotated[
         float, _option("Correlation of the VT and default factors.", _COPULA)
@@ -91,6 +94,7 @@ def command(
         lgd_volatility=lgd_volatility,
         lgd_correlation=lgd_correlation,
         repair=repair_matrix,
+        persistence=persistence,
     )
     notes: list[str] = []
     loans, legend = _simulate.read_loans(pool, segment, notes)

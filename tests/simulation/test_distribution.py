@@ -32,6 +32,18 @@ COPULAS = {
         lgd_volatility=0.3,
         lgd_correlation=0.7,
     ),
+    "a path": Dependence(correlation=0.3, persistence=0.9),
+    "a steep and constant path": Dependence(correlation=0.9, persistence=1),
+    "paths for everything": Dependence(
+        correlation=0.4,
+        factor_correlations={"y": 0.0},
+        factor_matrix=FACTORS,
+        vt_correlation=0.3,
+        vt_default_correlation=0.7,
+        lgd_volatility=0.3,
+        lgd_correlation=0.7,
+        persistence=0.7,
+    ),
 }
 
 

@@ -76,12 +76,14 @@ def fingerprint(result):
     return b"".join(part.tobytes() for part in parts)
 
 
-@pytest.mark.parametrize("by_loan", [False, True])
-def test_threads_and_shards_change_no_byte(by_loan):
+@pytest.mark.parametrize(("by_loan", "persistence"), [(False, None), (True, None), (False, 0.9)])
+def test_threads_and_shards_change_no_byte(by_loan, persistence):
     frame, curves = mixed(60 if by_loan else 9000)
     pool = build_pool(frame.assign(segment=frame["term_months"]), curves, horizon=24)
     matrix = pd.DataFrame(0.2 + 0.8 * np.eye(60), pool.loan_id[:60], pool.loan_id[:60])
-    dependence = Dependence(loan_matrix=matrix if by_loan else None, lgd_volatility=0.1)
+    dependence = Dependence(
+        loan_matrix=matrix if by_loan else None, lgd_volatility=0.1, persistence=persistence
+    )
     ways = [{"threads": 1}, {"threads": 5}, {"threads": 2, "shards": 3}, {"shards": 50}]
     found = {fingerprint(simulate(pool, dependence, scenarios=300, **way)) for way in ways}
     assert len(found) == 1

@@ -1,0 +1,110 @@
+"""Monthly paths: the plain AR(1), and a cycle around each loan's own chances."""
+
+import numba
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, special, stats
+from simulation_pools import curve, loans, mixed
+
+from lossbook.errors import InputError
+from lossbook.simulation import Dependence, _simd, build_pool, expect, simulate, tables
+from lossbook.simulation._dependence import Cycle, Process
+from lossbook.simulation._paths import autoregression
+
+
+def loadings(law, months):
+    """Recoveries fall and VTs rise with defaults, in a calm law and a rare wild one."""
+    path = (0.15, 0.4)[law] * autoregression(0.95, months)
+    return {"default": path, "vt": 0.5 * path, "default_recovery": -path, "vt_recovery": -path}
+
+
+CYCLE = Dependence(cycle=Cycle((Process(np.array([0.9, 0.1]), loadings),), {"default": 0.05}))
+
+
+@pytest.mark.parametrize(("rho", "phi"), [(0.05, 0.9), (0.5, 0.5), (0.9, 0.99)])
+def test_two_months_meet_the_bivariate_normal(rho, phi):
+    pool = build_pool(loans(term_months=2), curve("a", 0.1))
+    found = expect(pool, Dependence(correlation=rho, persistence=phi)).by_month["defaults"]
+    level, link = special.ndtri(0.1), rho * phi
+
+    def second_alone(x):
+        return stats.norm.pdf(x) * special.ndtr((level - link * x) / np.sqrt(1 - link**2))
+
+    exact = integrate.quad(second_alone, level, 10)[0]
+    assert found[:2].tolist() == pytest.approx([0.1, exact], rel=2e-5)
+
+
+def test_a_path_with_no_memory_leaves_the_curves_as_they_are():
+    pool = build_pool(*mixed(200))
+    found = expect(pool, Dependence(correlation=0.3, persistence=0)).by_month
+    assert found.to_numpy() == pytest.approx(expect(pool).by_month.to_numpy(), rel=1e-5)
+
+
+def test_a_cycle_keeps_each_loans_own_chances_and_severities():
+    frame, curves = mixed(3000, scale=2)
+    frame["segment"] = frame["curve"] + frame["term_months"].astype(str)
+    pool = build_pool(frame, curves)
+    result = simulate(pool, CYCLE, scenarios=4000)
+    exact = expect(pool)
+    assert result.expected.by_month.equals(exact.by_month)
+    for measure in ("defaults", "vts", "credit_loss", "vt_loss"):
+        for month in (1, 12, 60):
+            wanted = exact.by_month[measure][:month].sum()
+            assert result.mean(measure, month).value == pytest.approx(wanted, rel=0.006)
+    each = exact.by_loan.groupby(pool._segment)["credit_loss"].sum()
+    for code, sums in result._sums.segments.items():
+        mean = sums[:-1, 0].sum(axis=1) @ result._draws.weight * result._units.loss
+        assert mean == pytest.approx(each[code], rel=0.04)
+    rate = result.outcomes("credit_loss") / result.outcomes("default_exposure")
+    assert np.corrcoef(rate, result.outcomes("defaults"))[0, 1] > 0.6
+
+
+def test_a_mixture_of_laws_has_its_own_tail():
+    pool = build_pool(loans(20_000, term_months=1), curve("a", 0.02), horizon=1)
+    result, sigmas = simulate(pool, CYCLE, scenarios=4000), np.array([0.15, 0.4])
+
+    def rate(level):
+        return special.ndtr(level / np.sqrt(1 + sigmas**2)) @ [0.9, 0.1]
+
+    grid = np.linspace(-3, -1, 2001)
+    level = np.interp(0.02, [rate(each) for each in grid], grid)
+    for alpha in (0.5, 0.95, 0.999):
+        shift = special.ndtri(result.quantile(alpha, "defaults").value / 20_000) - level
+        assert special.ndtr(-shift / sigmas) @ [0.9, 0.1] == pytest.approx(1 - alpha, rel=0.08)
+
+
+@pytest.mark.parametrize("dependence", [CYCLE, Dependence(persistence=0.9)])
+def test_sure_events_happen_once(dependence):
+    frame = loans(300, curve=["a", "b", "c"] * 100)
+    curves = [curve("a", 1.0, 0.5), curve("b", 0.0, 1.0), curve("c", 0.0)]
+    result = simulate(build_pool(frame, pd.concat(curves)), dependence, scenarios=50)
+    assert set(result.outcomes("defaults")) == set(result.outcomes("vts", 1)) == {100}
+    assert tables.agreement(result)[0]
+
+
+def test_stated_errors_match_the_spread_between_seeds():
+    pool, dependence = build_pool(*mixed(400), horizon=24), Dependence(persistence=0.8)
+    runs = [simulate(pool, dependence, scenarios=1000, seed=seed, threads=1) for seed in range(40)]
+    for estimates in ([r.mean() for r in runs], [r.quantile(0.99) for r in runs]):
+        values, errors = np.transpose(estimates)
+        assert 0.7 < values.std() / errors.mean() < 1.4
+
+
+def test_the_arithmetic_meets_scipy():
+    x = np.linspace(-12, 12, 999).astype(np.float32)
+    tail = numba.njit(lambda value: _simd.normal_tail(value)[0])
+    assert [tail(each) for each in x] == pytest.approx(special.ndtr(-abs(x)), rel=2e-5, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ({"persistence": 1.5}, "from 0 to 1"),
+        ({"persistence": 0.9, "degrees_of_freedom": 4}, "cannot be used with"),
+        ({"persistence": 0.9, "correlation": 0.95}, "at most 0.9"),
+    ],
+)
+def test_what_a_path_cannot_do_is_refused(terms, message):
+    with pytest.raises(InputError, match=message):
+        Dependence(**terms)
