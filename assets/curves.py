@@ -7,6 +7,7 @@ from lossbook.assets._runtime import Check, Step, stage
 from lossbook.core.months import months_between
 from lossbook.curves import CurveModel, exposure
 from lossbook.curves.inputs import EARLY_MONTHS, borrowed_curves, columns_needed, loan_bands
+from lossbook.curves.leavers import implied_defaults
 from lossbook.curves.lgvt import lgvt_by_fuel
 from lossbook.errors import ConfigError, InputError
 
@@ -39,7 +40,26 @@ def calibration_window(step: Step) -> None:
 
 @stage(
     group="curves",
-    reads=("loans", "loan_months", "calibration_months"),
+    reads=("loan_months",),
+    tables={"implied_defaults": "Loans that left the tape in arrears, with their risk of default."},
+)
+def leavers(step: Step) -> None:
+    """Finds the defaults that left the tape before they could be seen."""
+    gone = step.sql("leavers_in_arrears", as_of=step.month)
+    table = implied_defaults(gone.astype({"loan_id": "string"}), step.sql("arrears_moves"))
+    step.write("implied_defaults", table)
+    if count := table["counted"].sum():
+        step.note(
+            "assumption",
+            f"Of the {len(table):,} loans that were removed or vanished while in arrears, "
+            f"{count:,} would have defaulted at the book's roll rates. The curves, the EMV model "
+            "and the subgroup rates count that many more defaults.",
+        )
+
+
+@stage(
+    group="curves",
+    reads=("loans", "loan_months", "implied_defaults", "calibration_months"),
     settings=("curves",),
     tables={
         "loan_bands": "Each loan's band, and the curve that it takes.",
@@ -75,11 +95,12 @@ def curves(step: Step) -> None:
         dict.fromkeys(counts.select_dtypes("number"), 0)
     )
     latest = step.frame("loans", ["origination_date", "term_months"]).max()
+    longest = max(latest["term_months"], step.sql("longest_term", as_of=step.month).iloc[0, 0])
     model = CurveModel(settings).fit(
         counts,
         list(bands.columns[1:]),
         first_age=months_between(latest["origination_date"], step.month) + 1,
-        last_age=int(latest["term_months"]) + _MONTHS_PAST_TERM,
+        last_age=int(longest) + _MONTHS_PAST_TERM,
         entries=step.sql("entry_counts", skip_months=skipped, early_months=EARLY_MONTHS),
     )
     step.keep(model.findings)
@@ -121,7 +142,7 @@ def exposure_parameters(step: Step) -> None:
 
 @stage(
     group="curves",
-    reads=("loans", "events", "cashflows", "calibration_months"),
+    reads=("loans", "events", "vt_cash", "calibration_months"),
     settings=("curves", "assumptions"),
     tables={
         "vt_cases": "Each VT with its exposure and net proceeds.",

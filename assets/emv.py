@@ -74,7 +74,7 @@ def _loan_column(step: Step, key: str) -> pd.Series:
 
 @stage(
     group="emv",
-    reads=("loans", "loan_months", "pool", "calibration_months"),
+    reads=("loans", "loan_months", "implied_defaults", "pool", "calibration_months"),
     settings=("emv", "curves"),
     tables={
         "emv_bands": "The bands of the application and behaviour scores.",

@@ -3,6 +3,7 @@
 from functools import partial
 
 from lossbook.assets._runtime import Check, Step, stage
+from lossbook.assets.cash import CASH_READS, CASH_SETTINGS, event_cash
 from lossbook.errors import ConfigError
 from lossbook.lgd import LossGivenDefault
 from lossbook.lgd.collectors import model_collectors
@@ -14,8 +15,8 @@ from lossbook.lgd.realised import realised_losses
 
 @stage(
     group="lgd",
-    reads=("loans", "cashflows", "loan_months", "events", "defaults"),
-    settings=("workout", "events", "assumptions"),
+    reads=("loans", *CASH_READS),
+    settings=(*CASH_SETTINGS, "assumptions"),
     tables={
         "workouts": "Each default's discounted recoveries and costs, and its LGD to date and "
         "when completed.",
@@ -32,7 +33,7 @@ from lossbook.lgd.realised import realised_losses
 )
 def workouts(step: Step) -> None:
     settings, watch = step.config.workout, step.config.events.redefault_months
-    named, back = settings.borrower_column, settings.lookback_months
+    named = settings.borrower_column
     if named and not step.has_values("loans", named):
         raise ConfigError(f"[workout] borrower_column is {named!r}, which loans does not have.")
     borrowers = None
@@ -41,10 +42,7 @@ def workouts(step: Step) -> None:
             loans = step.frame("loans", ["loan_id", "origination_date", name])
             borrowers = loans.set_axis(["loan_id", "origination_date", "borrower"], axis=1)
     defaults = step.sql("workout_defaults", as_of=step.month)
-    flows = step.sql("workout_cash", lookback_months=back)
-    panel = step.sql(
-        "workout_months", lookback_months=back, max_months=settings.max_months, watch_months=watch
-    )
+    _, flows, panel = event_cash(step, "default")
     assumed = step.config.assumptions.lgd
     found = realised_losses(defaults, flows, panel, borrowers, settings, watch, assumed)
     step.keep(found)

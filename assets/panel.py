@@ -1,14 +1,18 @@
 """The loan-month panel and its events."""
 
 from lossbook.assets._runtime import Check, Step, stage
+from lossbook.curves.contracts import TRIGGER_COLUMNS, describe_changes, describe_closures
+from lossbook.errors import ConfigError
+from lossbook.tape._schema import MAX_TERM
 
 
 @stage(
     group="panel",
-    reads=("loans", "performance"),
-    settings=("events",),
+    reads=("loans", "performance", "cashflows"),
+    settings=("events", "workout"),
     tables={
         "closures": "The month and status in which each closed loan closed.",
+        "contract_changes": "The term and balloon, in the months when they are not the original.",
         "default_spells": "Each unbroken stay in default, with its cure.",
         "event_exposures": "Exposure and lag at each default and VT.",
         "loan_months": "The panel: each loan-month with its state, its risk and its event.",
@@ -21,29 +25,36 @@ from lossbook.assets._runtime import Check, Step, stage
     },
 )
 def panel(step: Step) -> None:
-    """Follows each loan through default, cure and closure."""
+    """Follows each loan through changes of contract, default, cure and closure."""
     rules = step.config.events
-    step.write_sql("closures")
+    for trigger in rules.default_on:
+        if not step.has_values("performance", column := TRIGGER_COLUMNS[trigger]):
+            raise ConfigError(
+                f"[events] default_on has {trigger}, but performance has no {column}. Add that "
+                "column, or take the trigger out."
+            )
+    closing = rules.model_dump(include={"default_instalments", "removed_in_arrears"})
+    step.write_sql("closures", **closing)
+    step.write_sql_by_loan(
+        "contract_changes", longest=MAX_TERM, default_instalments=rules.default_instalments
+    )
     step.write_sql(
         "default_spells",
-        default_instalments=rules.default_instalments,
         default_days=rules.default_days or 30 * rules.default_instalments,
-        probation_months=rules.probation_months,
-        redefault_months=rules.redefault_months,
+        on_restructuring="restructuring" in rules.default_on,
+        on_litigation="litigation" in rules.default_on,
+        **rules.model_dump(exclude={"default_days", "default_on"}),
     )
-    step.write_sql("event_exposures")
+    step.write_sql("event_exposures", lookback_months=step.config.workout.lookback_months)
     step.write_sql_by_loan("loan_months")
     step.write_sql("events")
     made, given = step.stored("loan_months").rows, step.stored("performance").rows
     step.check(
         "keeps_every_row", made == given, f"loan_months has {made:,} rows, performance {given:,}."
     )
-    if inferred := int(step.frame("closures", ["inferred"])["inferred"].sum()):
-        step.note(
-            "assumption",
-            f"The tape marks no settlements, so {inferred:,} loans whose balance ends at zero "
-            "count as settled. A status column would tell these from write-offs and sales.",
-        )
+    closures = step.frame("closures", ["status", "inferred", "forgiven", "removed_in_arrears"])
+    step.keep(describe_closures(closures, rules.removed_in_arrears))
+    step.keep(describe_changes(step.sql("changed_contracts", as_of=step.month)))
 
 
 @stage(
@@ -93,12 +104,9 @@ def book(step: Step) -> None:
         ),
         (
             vanished,
-            f"{vanished:,.0f} loans leave the tape without a closing status. They are censored: "
-            "if they were losses, the forecast is too low.",
-        ),
-        (
-            last["owing_nothing"],
-            f"{last['owing_nothing']:,} open loans owe nothing, and are not in the simulated pool.",
+            f"{vanished:,.0f} loans leave the tape without a closing status. Those in arrears "
+            "count at the risk that their arrears imply. If the others were losses too, the "
+            "forecast is too low.",
         ),
     ):
         if found:

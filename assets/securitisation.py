@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Step, stage
+from lossbook.assets.cash import TIMING_READS, recovery_timing
 from lossbook.assets.simulation_inputs import ENGINE_READS, ENGINE_SETTINGS, engine_inputs
 from lossbook.core.ids import is_in
 from lossbook.errors import ConfigError
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from lossbook.securitisation import SubgroupModel
     from lossbook.simulation import Pool
 
-_LONGEST_RECOVERY = 60
 _FLAT = ", with rates that do not vary with a loan's age"
 
 
@@ -98,7 +98,7 @@ def _filtered(step: Step, text: str, pool: pd.DataFrame) -> np.ndarray:
         dict.fromkeys(
             (
                 *("securitisation_loans", "subgroup_parameters", "subgroup_correlations"),
-                *("subgroup_seasoning", "events", "cashflows"),
+                *("subgroup_seasoning", *TIMING_READS),
                 *ENGINE_READS,
             )
         )
@@ -145,7 +145,7 @@ def securitisation(step: Step) -> None:
     model, loan_level = _model(step), None
     # With no parameters the curves have seen no default, and so would lose nothing.
     if engine and step.has("subgroup_parameters"):
-        recoveries = step.sql("recovery_timing", as_of=step.month, longest=_LONGEST_RECOVERY)
+        recoveries = recovery_timing(step)
         loan_level = LoanLevel(engine.simulate(), engine.dependence, step.month, recoveries)
     else:
         reason = (

@@ -144,7 +144,10 @@ def transition_losses(step: Step) -> None:
 
 @stage(
     group="transitions",
-    reads=("loans", "loan_months", "calibration_months", "loan_subgroups", "transition_stock"),
+    reads=(
+        *("loans", "loan_months", "implied_defaults", "calibration_months"),
+        *("loan_subgroups", "transition_stock"),
+    ),
     settings=("transitions", "curves"),
     tables={
         "subgroup_history": "Each subgroup's loans at risk and events, by month.",

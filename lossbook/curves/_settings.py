@@ -22,6 +22,14 @@ class EventSettings(Section):
     """Days past due at which a loan defaults. Unset, it is 30 for each of `default_instalments`."""
     probation_months: int = Field(3, ge=1)
     """Consecutive months with no arrears after which a defaulted loan is cured."""
+    forborne_probation_months: int = Field(12, ge=1)
+    """A `forborne` loan is cured no sooner than this after its restructuring or its last month
+    over a default threshold."""
+    default_on: tuple[Literal["restructuring", "litigation"], ...] = ()
+    """Further triggers of default: the start of `forborne`, and any month `in_litigation`."""
+    removed_in_arrears: Literal["risk", "default", "repaid"] = "risk"
+    """A loan sold or repurchased while in arrears counts at the risk that its arrears imply, as a
+    default, or as repaid. The last suits an investor whose seller must buy such loans at par."""
     redefault_months: int = Field(9, ge=0)
     """A default within this many months of a cure continues the earlier default."""
 

@@ -8,14 +8,17 @@ import pandas as pd
 from lossbook.core.model import Findings
 from lossbook.errors import Skipped
 
-MIN_CASES = 5
+MIN_CASES, FULL_CASES = 5, 30
+# How far one fuel type's true LGVT is taken to lie from the book's, as a standard deviation.
+_BETWEEN_FUELS = 0.05
 _NOTICEABLE_WEIGHTING = 0.05
 
 
 def lgvt_by_fuel(cases: pd.DataFrame, fuel_types: Iterable[str], wait: int) -> Findings:
     """The mean `realised_lgvt` of closed cases for each fuel type, after a row for all of them.
 
-    That first row has no `fuel_type`. A fuel type with too few cases takes its value. A case
+    That first row has no `fuel_type`. A fuel type with too few cases takes its value, and one
+    with under `FULL_CASES` is drawn towards it, the further the more its cases scatter. A case
     is closed once it has a sale and is `wait` months old.
     """
     found = Findings()
@@ -23,10 +26,17 @@ def lgvt_by_fuel(cases: pd.DataFrame, fuel_types: Iterable[str], wait: int) -> F
     whole = _mean(cases)
     rows: list[dict[str, object]] = [{"fuel_type": None, **whole, "borrowed": False}]
     by_fuel = dict(iter(cases.groupby("fuel_type")))
+    # The scatter of VTs about their own fuel type's mean.
+    loss = cases["realised_lgvt"]
+    scatter = (loss - loss.groupby(cases["fuel_type"]).transform("mean")).var()
     for fuel in sorted(fuel_types):
         own = by_fuel.get(fuel, cases[:0])
         thin = len(own) < MIN_CASES
         measured = {**whole, "cases": len(own)} if thin else _mean(own)
+        if not thin:
+            doubt = max(scatter, own["realised_lgvt"].var()) * (1 / len(own) - 1 / FULL_CASES)
+            borrowed = max(doubt, 0) / (max(doubt, 0) + _BETWEEN_FUELS**2)
+            measured["lgvt"] += borrowed * (whole["lgvt"] - measured["lgvt"])
         rows.append({"fuel_type": fuel, **measured, "borrowed": thin})
     found.tables["lgvt"] = table = pd.DataFrame(rows)
     if borrowers := list(table["fuel_type"][table["borrowed"]]):
@@ -34,6 +44,12 @@ def lgvt_by_fuel(cases: pd.DataFrame, fuel_types: Iterable[str], wait: int) -> F
             "fallback",
             f"With under {MIN_CASES} closed VTs, these fuel types take the LGVT of all: "
             f"{', '.join(borrowers)}.",
+        )
+    if len(cases) < FULL_CASES:
+        found.note(
+            "warning",
+            f"LGVT rests on {len(cases):,} closed VTs, too few to rely on. [assumptions] lgvt sets "
+            "a value from a wider experience.",
         )
     if abs(whole["exposure_weighted_lgvt"] - whole["lgvt"]) > _NOTICEABLE_WEIGHTING:
         found.note(

@@ -25,6 +25,7 @@ from lossbook.forecast._states import (
     VT,
     Floats,
     Ints,
+    overdue_in,
     state_behind,
 )
 
@@ -197,14 +198,17 @@ class _Reader:
         def before(values: np.ndarray, start: float) -> np.ndarray:
             return np.where(first, values.dtype.type(start), np.roll(values, 1))
 
-        outcome = np.where(event < 0, event, state)
+        # A loan is often removed because it has just fallen further behind. That move counts.
+        slipped = (event == CENSORED) & (overdue_in(state) > overdue_in(before(state, CLEAN)))
+        slipped &= self.reported
+        outcome = np.where((event < 0) & ~slipped, event, state)
         clocks, entry, score = (loan, month, rows["age"], left), rows["entry"], rows["behaviour"]
         opening = Months(
             *clocks, np.maximum(entry, 0), before(state, CLEAN), outcome, before(score, np.nan)
         )
         # A loan that owes nothing cannot default, whatever its status says.
-        at_risk = rows["at_risk"] & (before(balance, 1) > 0) & (event != CENSORED)
-        outcome[(outcome >= 0) & (balance <= 0)] = SETTLED
+        at_risk = rows["at_risk"] & (before(balance, 1) > 0) & (outcome != CENSORED)
+        outcome[(outcome >= 0) & (balance <= 0) & ~slipped] = SETTLED
         live = (month == self.as_of) & rows["performing"] & (balance > 0)
         today = Months(*clocks, entry, state, state, score)[live]
         ends = np.flatnonzero(at_risk & ((event == DEFAULT) | (event == VT)))

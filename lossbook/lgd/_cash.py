@@ -1,4 +1,4 @@
-"""Lays each default's money out by month, counting once what two tables both show."""
+"""Lays each default's or VT's money out by month, counting once what two tables both show."""
 
 from dataclasses import dataclass
 
@@ -20,8 +20,6 @@ class Cash:
     sales: Floats
     debt_sales: Floats
     costs: Floats
-    exposure: Floats
-    """Before any sale."""
     from_performance: Floats
     """The part of each workout's payments that only the performance table shows."""
 
@@ -56,41 +54,25 @@ def _unmatched(paid: Floats, payments: Floats, sales: Floats) -> Floats:
     return left * np.where(total > 0, 1 - np.minimum(repeated / np.maximum(total, PENNY), 1), 1)
 
 
-def _gross_exposure(exposure: Floats, flows: pd.DataFrame, panel: pd.DataFrame) -> Floats:
-    """Adds back a sale that the balance at default is already net of."""
-    early = flows[(flows["kind"] == "sale") & (flows["months"] <= 0)]
-    sales = early.groupby("workout", as_index=False).agg({"months": "min", "amount": "sum"})
-    sales = sales.merge(panel.loc[panel["months"] <= 0, ["workout", "months", "opening_balance"]])
-    at, amount = sales["workout"].to_numpy(), sales["amount"].to_numpy()
-    fall = sales["opening_balance"].to_numpy() - exposure[at]
-    gross = exposure.copy()
-    gross[at] += np.where((amount > 0) & (fall >= POSTED * amount), np.minimum(fall, amount), 0)
-    return gross
-
-
-def lay_out(
-    exposure: Floats, flows: pd.DataFrame, panel: pd.DataFrame, months: int, policy: str
-) -> Cash:
-    """`flows` and `panel` have a row for each `workout` and `months` since its default."""
-    shape = (months, len(exposure))
+def lay_out(flows: pd.DataFrame, panel: pd.DataFrame, shape: tuple[int, int], policy: str) -> Cash:
+    """`flows` and `panel` have a row for each `workout` and `months` since its event."""
     payments, sales, debt_sales, costs = (
         spread(rows := flows[flows["kind"] == kind], rows["amount"], shape)
         for kind in ("payment", "sale", "debt_sale", "cost")
     )
-    rows = panel[panel["months"] >= 0]
-    fall = (rows["opening_balance"] - rows["balance"]).fillna(0).clip(lower=0)
+    fall = (panel["opening_balance"] - panel["balance"]).fillna(0).clip(lower=0)
     # The fall to nothing at a write-off is not money.
-    shown = rows["payment"].fillna(fall.where(~rows["closed"], 0))
+    shown = panel["payment"].fillna(fall.where(~panel["closed"], 0))
     # Exposure is the month-end balance if there is one, so is net of that month's payment.
-    netted = (rows["months"] == 0) & (rows["balance"] > 0)
-    before = spread(rows, shown.where(netted & (fall > 0), 0), (1, shape[1]))[0]
-    payments[0] -= _shown_by_both(payments[0], before)
-    paid = spread(rows, shown.where(~netted, 0), shape)
+    netted = (panel["months"] == 0) & (panel["balance"] > 0)
+    before = spread(panel, panel["payment"].fillna(fall).where(netted & (fall > 0), 0), shape)[0]
+    sold = np.where(before >= POSTED * sales[0], np.minimum(sales[0], before), 0)
+    payments[0] -= _shown_by_both(payments[0], before - sold)
+    paid = spread(panel, shown.where(~netted, 0), shape)
     if policy == "unmatched":
         some = np.flatnonzero(paid.any(axis=0))
         proceeds = sales[:, some] + debt_sales[:, some]
         paid[:, some] = _unmatched(paid[:, some], payments[:, some], proceeds)
     elif policy == "ignore":
         paid[:] = 0
-    gross = _gross_exposure(exposure, flows, panel)
-    return Cash(payments + paid, sales, debt_sales, costs, gross, paid.sum(axis=0))
+    return Cash(payments + paid, sales, debt_sales, costs, paid.sum(axis=0))

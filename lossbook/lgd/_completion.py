@@ -6,6 +6,7 @@ backwards. This is the Aalen-Johansen estimate with money attached, so censoring
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,16 @@ Ints = NDArray[np.int64]
 
 IN_DEFAULT, PAYING, WRITTEN_OFF, SOLD, WATCHED, CLOSED = range(6)
 STATES = ("not paying", "paying", "written off", "vehicle sold", "cured, may re-default")
-_OPEN = len(STATES)
+_OPEN, _ON_BOOK, _OFF_BOOK = len(STATES), [IN_DEFAULT, PAYING], [WRITTEN_OFF, SOLD]
 # A default reason's own experience weighs as much as the book's once it has this many workouts.
 CREDIBILITY = 10
 # Money after write-off is lumpy, and the oldest months hold few workouts. So that one lump sum
 # cannot set the rate for all, a month with less than this many typical debts is filled up with
 # debts that pay nothing.
 MIN_DEBTS = 10
+# Any other state is filled up to this many workouts from nearby months, whose weight halves with
+# each `HALF_LIFE` months between.
+FULL_CELL, HALF_LIFE, FURTHEST = 20, 3, 12
 
 
 @dataclass(frozen=True)
@@ -66,43 +70,91 @@ def _blend(total: Floats, base: Floats, cases: Floats, empty: Floats | float) ->
 
 def outlook(paths: Paths) -> Outlook:
     """Expected further recovery, cost and cure, from each month, group and state."""
-    months, groups = len(paths.state), int(paths.group.max(initial=0)) + 1
-    recovery, cost, cure, seen = np.zeros((4, months, groups, _OPEN))
-    # Past the data nothing more is assumed to happen, so a cure stands.
-    recovery[-1, :, WATCHED] = cure[-1, :, WATCHED] = 1
-    stay = np.eye(_OPEN)
+    groups = int(paths.group.max(initial=0)) + 1
     owed = np.maximum(paths.exposure - np.cumsum(paths.recovered, axis=0), 0)
-
-    needed = np.zeros((_OPEN, 1))
-    for state in (WRITTEN_OFF, SOLD):
+    steps = [_step(paths, owed, t, groups) for t in range(len(paths.state) - 1)]
+    none = np.zeros((groups, _OPEN))
+    seen = np.array([*(step.cases for step in steps), none])
+    typical = np.zeros(_OPEN)
+    for state in _OFF_BOOK:
         debts = (paths.state == state) & paths.calibrate
-        needed[state] = MIN_DEBTS * owed.sum(where=debts) / max(debts.sum(), 1)
+        typical[state] = owed.sum(where=debts) / max(debts.sum(), 1)
+    needed = MIN_DEBTS * typical
+    # Past the data nothing more is assumed to happen, so a cure stands.
+    stands = none + (np.arange(_OPEN) == WATCHED)
+    counts = seen.sum(axis=1)
+    trust = np.minimum(counts / FULL_CELL, 1)
+    trust[:, _OFF_BOOK] = 1
 
+    def chained(rates: list[tuple[Floats, Floats]], last: Floats, parents: Floats | None) -> Floats:
+        result = np.empty(seen.shape)
+        for t in reversed(range(len(seen))):
+            result[t] = last
+            if t < len(steps):
+                (now, onward), held = rates[t], steps[t].owed
+                real = np.divide(held, needed, out=np.ones(_OPEN), where=held < needed)
+                measured = now + np.einsum("gij,gj->gi", onward, result[t + 1])
+                result[t] = real * measured + (1 - real) * result[t + 1]
+            if parents is not None:
+                result[t] = trust[t] * result[t] + (1 - trust[t]) * parents[t]
+        return result
+
+    def estimate(name: str, last: Floats) -> Floats:
+        rates = [getattr(step, name) for step in steps]
+        return chained(rates, last, _parents(chained(rates, last, None), counts, last))
+
+    recovery, cost = estimate("recovery", stands), estimate("cost", none)
+    return Outlook(np.clip(recovery, 0, None), cost, np.clip(estimate("cure", stands), 0, 1), seen)
+
+
+class _Step(NamedTuple):
+    """One month. Each pair is what that month brings, and what it carries into each next state."""
+
+    cases: Floats
+    owed: Floats
+    recovery: tuple[Floats, Floats]
+    cost: tuple[Floats, Floats]
+    cure: tuple[Floats, Floats]
+
+
+def _step(paths: Paths, owed: Floats, t: int, groups: int) -> _Step:
     def add(index: Ints, weights: Floats | None = None, width: int = 1) -> Floats:
         sums = np.bincount(index, weights, groups * _OPEN * width)
         return sums.astype(float).reshape(groups, _OPEN, width)
 
-    for t in range(months - 2, -1, -1):
-        rows = np.flatnonzero(paths.calibrate & (paths.observed > t) & (paths.state[t] != CLOSED))
-        cell = paths.group[rows] * _OPEN + paths.state[t, rows]
-        after = paths.state[t + 1, rows]
-        move = cell * (_OPEN + 1) + after
-        cases, before = add(cell), add(cell, owed[t, rows])
-        moves = _blend(add(move, None, _OPEN + 1)[..., :_OPEN], cases, cases, stay)
-        carried = add(move, owed[t + 1, rows], _OPEN + 1)[..., :_OPEN]
-        paid = add(cell, paths.recovered[t + 1, rows])
-        cures = add(cell, ((after == CLOSED) & paths.cured[rows]).astype(float))
-        held = before.sum(axis=0)
-        real = np.divide(held, needed, out=np.ones_like(held), where=held < needed)[:, 0]
-        for result, now, onward in (
-            (recovery, _blend(paid, before, cases, 0), _blend(carried, before, cases, stay)),
-            (cost, _blend(add(cell, paths.cost[t + 1, rows]), cases, cases, 0), moves),
-            (cure, _blend(cures, cases, cases, 0), moves),
-        ):
-            measured = now[..., 0] + np.einsum("gij,gj->gi", onward, result[t + 1])
-            result[t] = real * measured + (1 - real) * result[t + 1]
-        seen[t] = cases[..., 0]
-    return Outlook(np.clip(recovery, 0, None), cost, np.clip(cure, 0, 1), seen)
+    rows = np.flatnonzero(paths.calibrate & (paths.observed > t) & (paths.state[t] != CLOSED))
+    cell, after = paths.group[rows] * _OPEN + paths.state[t, rows], paths.state[t + 1, rows]
+    move, stay = cell * (_OPEN + 1) + after, np.eye(_OPEN)
+    cases, before = add(cell), add(cell, owed[t, rows])
+    moves = _blend(add(move, None, _OPEN + 1)[..., :_OPEN], cases, cases, stay)
+    carried = _blend(add(move, owed[t + 1, rows], _OPEN + 1)[..., :_OPEN], before, cases, stay)
+
+    def rate(values: Floats, base: Floats) -> Floats:
+        return _blend(add(cell, values), base, cases, 0)[..., 0]
+
+    return _Step(
+        cases[..., 0],
+        before.sum(axis=0)[:, 0],
+        (rate(paths.recovered[t + 1, rows], before), carried),
+        (rate(paths.cost[t + 1, rows], cases), moves),
+        (rate(((after == CLOSED) & paths.cured[rows]).astype(float), cases), moves),
+    )
+
+
+def _parents(values: Floats, counts: Floats, last: Floats) -> Floats:
+    """What a thin cell leans on: the months around, with paying and not paying taken together.
+
+    Far from any month with workouts, that fades to `last`.
+    """
+    months = np.arange(len(counts))
+    apart = np.abs(months[:, None] - months)
+    near = 0.5 ** (apart / HALF_LIFE) * (apart <= FURTHEST)
+    weight = near @ counts
+    total = np.einsum("tu,us,ugs->tgs", near, counts, values - last)
+    for sums in (weight, total):
+        sums[..., _ON_BOOK] = sums[..., _ON_BOOK].sum(axis=-1, keepdims=True)
+    floor = np.clip(weight.max(axis=0) / FULL_CELL, 1e-9, FULL_CELL)
+    return last + total / np.maximum(weight, floor)[:, None]
 
 
 def still_to_come(paths: Paths, ahead: Outlook) -> tuple[Floats, Floats, Floats]:

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from lossbook.core.regression import Floats
 from lossbook.lgd import _completion as chain
-from lossbook.lgd._cash import Cash, lay_out, spread
+from lossbook.lgd._cash import POSTED, Cash, lay_out, spread
 from lossbook.lgd._settings import WorkoutSettings
 
 Mask = NDArray[np.bool_]
 
 NEAR_TOTAL = 0.9
+# A payment under this share of the debt does not cover its interest, and is no sign of a cure.
+TOKEN = 0.0025
 REFINANCING_MONTHS = 2
 REFINANCING_WORDS = "refinanc|rewrit|new contract"
 NO_REASON = "(not given)"
@@ -78,7 +80,9 @@ def _suspected_refinancings(
 ) -> Mask:
     """Near-total write-offs with no sale, and a sign that the debt moved to a new contract."""
     back = (cash.payments + cash.debt_sales).sum(axis=0)
-    total = (back <= (1 - NEAR_TOTAL) * cash.exposure) & ~cash.sales.any(axis=0)
+    total = (back <= (1 - NEAR_TOTAL) * defaults["exposure"].to_numpy(float)) & ~cash.sales.any(
+        axis=0
+    )
     if new_loan is None:
         # With no borrower to match, the sign is a loan that was up to date and never pursued.
         current = panel.loc[(panel["months"] == 0) & (panel["opening_arrears"] == 0), "workout"]
@@ -96,7 +100,7 @@ def _states(defaults: pd.DataFrame, panel: pd.DataFrame, cash: Cash) -> NDArray[
     cure = _months(defaults, "to_cure")
     gone = np.minimum(_months(defaults, "to_close"), _months(defaults, "to_last_row") + 1)
     state = np.full(shape, chain.IN_DEFAULT, np.int8)
-    state[cash.payments > 0] = chain.PAYING
+    state[cash.payments > TOKEN * defaults["exposure"].to_numpy(float)] = chain.PAYING
     state[t >= gone] = chain.WRITTEN_OFF
     state[t >= _first(cash.sales > 0)] = chain.SOLD
     state[(t >= cure) | (spread(after, after["performing"], shape) > 0)] = chain.WATCHED
@@ -120,8 +124,7 @@ def _closing_months(
     defaults: pd.DataFrame, panel: pd.DataFrame, cash: Cash, outcome: NDArray[np.str_], watch: int
 ) -> Floats:
     """A cure is final when a re-default could no longer continue it, or when the loan ends."""
-    after = panel[panel["months"] >= 0]
-    ended = _first(spread(after, after["closed"], cash.payments.shape) > 0)
+    ended = _first(spread(panel, panel["closed"], cash.payments.shape) > 0)
     return np.select(
         [outcome == "cured", outcome == "repaid", outcome == "debt_sold"],
         [
@@ -148,6 +151,15 @@ def _last_balance(panel: pd.DataFrame, exposure: Floats) -> Floats:
     return balance
 
 
+def _unposted_sales(defaults: pd.DataFrame, panel: pd.DataFrame, cash: Cash) -> Floats:
+    """Proceeds that the book has not yet taken off the balance."""
+    exposure = defaults["exposure"].to_numpy(float)[panel["workout"]]
+    opening = panel["opening_balance"].where(panel["months"] > 0, exposure)
+    falls = spread(panel, (opening - panel["balance"]).fillna(0), cash.sales.shape)
+    posted = falls >= POSTED * cash.sales.max(axis=0)
+    return np.maximum(cash.sales.sum(axis=0) * ~posted.any(axis=0), 0)
+
+
 def _gather(flows: Floats, last: NDArray[np.int64]) -> None:
     """Moves money dated after a workout's last month into that month."""
     later = np.arange(len(flows))[:, None] > last
@@ -170,9 +182,9 @@ def measure(
     n, age = len(defaults), defaults["to_as_of"].to_numpy(int)
     t = np.arange(min(settings.max_months, age.max()) + 1)[:, None]
     flows = flows[flows["workout"] >= 0]
-    booked = defaults["exposure"].fillna(0).to_numpy(float)
-    cash = lay_out(booked, flows, panel, len(t), settings.performance_payments)
-    exposure, measured = cash.exposure, bool((flows["kind"] != "cost").any())
+    exposure = defaults["exposure"].fillna(0).to_numpy(float)
+    cash = lay_out(flows, panel, (len(t), n), settings.performance_payments)
+    measured = bool((flows["kind"] != "cost").any())
     suspect = _suspected_refinancings(defaults, panel, cash, new_loan) & measured
     outcome = _outcomes(defaults, cash, suspect & (settings.refinancings == "repaid"))
     closing = _closing_months(defaults, panel, cash, outcome, watch_months)
@@ -243,9 +255,13 @@ def measure(
         table[MONEY_COLUMNS] = np.nan
 
     balance = defaults["balance"].to_numpy(float)
-    # Proceeds that the book has not yet posted to the balance are not at risk.
-    at_risk = np.where(cash.sales.any(axis=0), np.clip(short / now, 0, balance), balance)
-    loss = np.maximum(at_risk * (1 - further) + further_cost / now, 0)
+    at_risk = np.maximum(balance - _unposted_sales(defaults, panel, cash), 0)
+    # What is to come is valued at the default, at the rates of the workouts that it was measured
+    # on. A provision values it today. A cure is worth the balance, and no more.
+    usual = np.average(rate, weights=exposure) if exposure.any() else 0.0
+    growth = (1 + usual / 12) ** observed
+    to_come = np.maximum(further - cure, 0) * np.maximum(short, 0) * growth
+    loss = np.maximum(at_risk * (1 - cure) - to_come, 0) + np.maximum(further_cost, 0) * growth
     unresolved = defaults["to_cure"].isna() & defaults["to_close"].isna()
     on_book = unresolved & (defaults["to_last_row"] == age)
     in_default = defaults[["loan_id", "default_reason", "balance"]].assign(

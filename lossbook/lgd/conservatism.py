@@ -105,6 +105,12 @@ def book_lgd(
     }
     found = Findings({"lgd_parameters": pd.DataFrame([figures]), "lgd_periods": periods})
     found.tables["lgd_distribution"] = distribution(workouts)
+    if len(lgd) < MIN_PERIOD_DEFAULTS:
+        found.note(
+            "warning",
+            f"The LGD rests on {len(lgd):,} defaults, too few to rely on. [assumptions] lgd sets a "
+            "value from a wider experience.",
+        )
     if downturn is None:
         found.note(
             "fallback",

@@ -1,8 +1,10 @@
 """The tables of realised loss, with an account of the money that they leave out."""
 
+import numpy as np
 import pandas as pd
 
 from lossbook.core.model import Findings
+from lossbook.lgd._cash import lay_out
 from lossbook.lgd._settings import WorkoutSettings
 from lossbook.lgd._workouts import has_new_loan, measure
 
@@ -58,10 +60,23 @@ def realised_losses(
     return found
 
 
+def cash_by_month(
+    cases: pd.DataFrame, flows: pd.DataFrame, panel: pd.DataFrame, settings: WorkoutSettings
+) -> pd.DataFrame:
+    """Undiscounted money, in a row for each case and month that has any."""
+    flows = flows[flows["workout"] >= 0]
+    months = 1 + np.r_[0, flows["months"], panel["months"]].astype(int).max()
+    cash = lay_out(flows, panel, (months, len(cases)), settings.performance_payments)
+    money = {"payments": cash.payments, "sales": cash.sales + cash.debt_sales, "costs": cash.costs}
+    case, month = np.nonzero(np.any(list(money.values()), axis=0).T)
+    keys = {"loan_id": pd.array(cases["loan_id"], "string").take(case), "months_since": month}
+    return pd.DataFrame(keys | {name: flow[month, case].round(2) for name, flow in money.items()})
+
+
 def _account_for_cash(
     found: Findings, flows: pd.DataFrame, table: pd.DataFrame, limit: int
 ) -> None:
-    stray = flows.loc[(flows["workout"] < 0) & ~flows["after_vt"], "amount"].abs().sum()
+    stray = flows.loc[flows["workout"] < 0, "amount"].abs().sum()
     found.check(
         "cash_has_an_event",
         stray == 0,

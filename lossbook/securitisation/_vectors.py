@@ -16,7 +16,7 @@ def timings(
     timings = {}
     for event, name in (("default", "default"), ("vt", "VT")):
         own = history[history["event"] == event]
-        shares = np.bincount(own["lag"], (own["recovered"] / own["exposure"]).clip(lower=0))
+        shares = np.bincount(own["lag"], own["recovered"].clip(lower=0))
         timings[event] = shares / shares.sum() if shares.any() else np.ones(1)
         if not shares.any() and expected[f"{event}_exposure"].any():
             found.note(
@@ -28,17 +28,22 @@ def timings(
     return timings
 
 
-def vectors(expected: pd.DataFrame, balance: float, timings: dict[str, NDArray]) -> pd.DataFrame:
+def vectors(
+    expected: pd.DataFrame, balance: float, timings: dict[str, NDArray], rate: float
+) -> pd.DataFrame:
     """Expected flows by month ahead, until the last recovery.
 
     `expected` is the engine's table by month. What an event does not lose is recovered, spread by
     the `timings` of `default` and `vt`, so that exposures less recoveries are the losses exactly.
+    LGD discounts recoveries at the yearly `rate`, so the cash is more than that, by interest.
     """
     months = len(expected) + max(map(len, timings.values())) - 1
     flows = expected.reindex(range(months), fill_value=0.0)
 
-    def recovered(event: str, loss: str) -> NDArray:
-        spread = np.convolve(expected[f"{event}_exposure"] - expected[loss], timings[event])
+    unwound = (1 + rate / 12) ** np.arange(len(timings["default"])) - 1
+
+    def recovered(event: str, loss: str, share: NDArray | float = 1.0) -> NDArray:
+        spread = np.convolve(expected[f"{event}_exposure"] - expected[loss], timings[event] * share)
         return np.pad(spread, (0, months - len(spread)))
 
     table = pd.DataFrame(
@@ -54,6 +59,7 @@ def vectors(expected: pd.DataFrame, balance: float, timings: dict[str, NDArray])
             "vt_recoveries": recovered("vt", "vt_loss"),
             "credit_loss": flows["credit_loss"],
             "vt_loss": flows["vt_loss"],
+            "recovery_interest": recovered("default", "credit_loss", unwound),
         }
     )
     opening = table["opening_balance"].where(table["opening_balance"] > 0.005)

@@ -165,7 +165,8 @@ class Deal:
 
         lag = self.settings.recovery_lag
         timings = _vectors.timings(expected.by_month, engine.recoveries, lag, self.found)
-        table = _vectors.vectors(expected.by_month, balance, timings)
+        rate = engine.recoveries["rate"].to_numpy().max(initial=0)
+        table = _vectors.vectors(expected.by_month, balance, timings, rate)
         table.insert(0, "month", pd.date_range(engine.as_of, periods=len(table) + 1, freq="MS")[1:])
         self.found.tables["securitisation_vectors"] = table
         gone = table[["scheduled_principal", "prepayments", "defaults", "vts"]].to_numpy().sum()

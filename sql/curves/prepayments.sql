@@ -10,9 +10,9 @@ paying AS (
         m.month,
         m.balance,
         m.opening_balance::DOUBLE AS opening,
-        least(coalesce(l.balloon, 0), m.opening_balance)::DOUBLE AS balloon,
+        least(m.balloon, m.opening_balance)::DOUBLE AS balloon,
         l.apr / 12 AS rate,
-        l.term_months - m.age + 1 AS instalments_left
+        m.months_left + 1 AS instalments_left
     FROM loan_months AS m
     JOIN loans AS l ON l.loan_id = m.loan_id
     ANTI JOIN standstills AS s ON s.loan_id = m.loan_id AND m.month BETWEEN s.since AND s.month
@@ -20,7 +20,7 @@ paying AS (
         AND m.event IS NULL
         AND m.opening_balance > 0
         AND m.balance > 0
-        AND m.age < l.term_months
+        AND m.months_left > 0
         AND coalesce(m.arrears, 0) = 0
         AND coalesce(m.opening_arrears, 0) = 0
         AND m.month IN (SELECT month FROM calibration_months)

@@ -1,19 +1,16 @@
--- Each VT with its net proceeds. A VT may be booked after the car is sold, so a sale or cost
--- counts from the month in which the balance stopped falling.
+-- Each VT with its net proceeds.
 WITH cases AS (
     SELECT
         e.loan_id,
         e.month,
         l.fuel_type,
         e.exposure,
-        coalesce(sum(CASE WHEN c.kind = 'cost' THEN -c.amount ELSE c.amount END), 0)::DECIMAL(18, 2)
+        coalesce(sum((c.payments + c.sales - c.costs)::DECIMAL(18, 2)), 0)::DECIMAL(18, 2)
             AS net_proceeds,
-        coalesce(sum(c.amount) FILTER (c.kind IN ('sale', 'debt_sale')) > 0, false) AS sold
+        coalesce(sum(c.sales::DECIMAL(18, 2)) > 0, false) AS sold
     FROM events AS e
     JOIN loans AS l ON l.loan_id = e.loan_id
-    LEFT JOIN cashflows AS c
-        ON c.loan_id = e.loan_id
-        AND c.date >= e.month - to_months(CASE WHEN c.kind = 'payment' THEN 0 ELSE e.lag END)
+    LEFT JOIN vt_cash AS c ON c.loan_id = e.loan_id
     WHERE e.event = 'vt' AND e.month IN (SELECT month FROM calibration_months)
     GROUP BY e.loan_id, e.month, l.fuel_type, e.exposure
 )

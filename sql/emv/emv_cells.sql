@@ -9,12 +9,13 @@ WITH observed AS (
         opening_behaviour_score::DOUBLE AS score,
         CASE
             WHEN NOT at_risk THEN CASE WHEN status = 'written_off' THEN 4 ELSE 3 END
-            WHEN event = 'default' THEN 1
+            WHEN event = 'default' OR implied THEN 1
             WHEN event = 'vt' THEN 2
             ELSE 0
         END::TINYINT AS outcome,  -- 0 none, 1 default, 2 VT; already in default: 3 none, 4 write-off
         at_risk AND arrears > opening_arrears AS rolled
     FROM loan_months
+    LEFT JOIN (SELECT loan_id, month, counted AS implied FROM implied_defaults) USING (loan_id, month)
     WHERE (at_risk OR opening_state = 'default')
         AND NOT (late_entry AND months_on_tape <= $skip_months)
 ),

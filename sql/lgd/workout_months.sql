@@ -1,21 +1,17 @@
--- The rows of the panel around each default, until its cure is final or its workout must close.
-WITH numbered AS (
-    SELECT row_number() OVER (ORDER BY loan_id, default_number) - 1 AS workout, * FROM defaults
-)
-
+-- The rows of the panel from each default or VT, until its cure is final or its workout must close.
 SELECT
-    numbered.workout,
-    date_diff('month', numbered.default_month, panel.month) AS months,
+    cases.workout,
+    date_diff('month', cases.month::DATE, panel.month) AS months,
     panel.state = 'performing' AS performing,
     panel.state = 'closed' AS closed,
     panel.opening_balance::DOUBLE AS opening_balance,
     panel.balance::DOUBLE AS balance,
     panel.payment::DOUBLE AS payment,
     panel.opening_arrears::DOUBLE AS opening_arrears
-FROM numbered
-INNER JOIN loan_months AS panel ON numbered.loan_id = panel.loan_id
+FROM cases
+INNER JOIN loan_months AS panel ON cases.loan_id::VARCHAR = panel.loan_id
 WHERE
-    date_diff('month', numbered.default_month, panel.month) BETWEEN -$lookback_months AND $max_months
-    AND coalesce(date_diff('month', numbered.cure_month, panel.month) <= $watch_months, true)
-    AND coalesce(panel.month < numbered.next_default_month, true)
+    date_diff('month', cases.month::DATE, panel.month) BETWEEN 0 AND $max_months
+    AND coalesce(date_diff('month', cases.cure_month::DATE, panel.month) <= $watch_months, true)
+    AND coalesce(panel.month < cases.next_default_month::DATE, true)
 ORDER BY 1, 2

@@ -44,9 +44,7 @@ SELECT
     t.redefaults,
     CASE WHEN t.last_state = 'performing' THEN t.last_month END AS cure_month,
     CASE WHEN t.last_state = 'closed' THEN t.last_month END AS closed_month,
-    CASE WHEN t.last_state = 'closed'
-        THEN CASE WHEN t.last_status = 'active' THEN 'settled' ELSE t.last_status END
-    END AS closing_status,
+    CASE WHEN t.last_state = 'closed' THEN t.last_status END AS closing_status,
     s.next_default_month,
     t.last_month,
     t.balance

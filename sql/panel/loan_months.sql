@@ -1,10 +1,13 @@
 -- The panel: each loan-month with its state, whether it was at risk, and its event.
 -- Codes are enums until the end, as narrow rows sort faster.
 WITH coded AS NOT MATERIALIZED (
-    SELECT * REPLACE (
-        status::ENUM('active', 'default', 'vt', 'settled', 'written_off', 'removed') AS status
+    SELECT p.* REPLACE (
+        coalesce(c.status, p.status)::ENUM(
+            'active', 'default', 'vt', 'settled', 'written_off', 'removed'
+        ) AS status
     )
-    FROM performance
+    FROM performance AS p
+    LEFT JOIN closures AS c ON c.loan_id = p.loan_id AND c.month = p.month
 ),
 stepped AS (
     SELECT
@@ -29,7 +32,9 @@ stepped AS (
 placed AS (
     SELECT
         p.*,
-        l.term_months,
+        l.term_months AS first_term,
+        coalesce(k.term_months, l.term_months) AS term_months,
+        coalesce(k.balloon, l.balloon, 0)::DECIMAL(18, 2) AS balloon,
         date_diff('month', l.origination_date, p.month)::INTEGER AS age,
         date_diff('month', l.origination_date, p.first_month) > 1 AS late_entry,
         coalesce(date_diff('month', p.previous_month, p.month) - 1, 0)::INTEGER AS gap,
@@ -50,6 +55,7 @@ placed AS (
         END AS opening_state
     FROM stepped AS p
     JOIN loans AS l ON l.loan_id = p.loan_id
+    LEFT JOIN contract_changes AS k ON k.loan_id = p.loan_id AND k.month = p.month
     LEFT JOIN closures AS c ON c.loan_id = p.loan_id
     LEFT JOIN default_spells AS s
         ON s.loan_id = p.loan_id
@@ -64,7 +70,8 @@ judged AS (
             WHEN month = start_month THEN CASE WHEN redefault THEN 'redefault' ELSE 'default' END
             WHEN month = cure_month AND state = 'performing' THEN 'cure'
             WHEN state <> 'closed' OR opening_state IN ('closed', 'default') THEN NULL
-            WHEN closing_status = 'settled' AND age >= term_months THEN 'matured'
+            WHEN closing_status = 'settled' AND (age >= term_months OR age = first_term)
+                THEN 'matured'
             ELSE closing_status
         END AS event
     FROM placed
@@ -97,7 +104,9 @@ sorted AS (
         CASE WHEN j.event IS NOT NULL
             THEN coalesce(x.exposure, nullif(j.balance, 0), j.opening_balance)
         END AS exposure,
-        CASE WHEN j.event IS NOT NULL THEN x.lag END AS lag
+        CASE WHEN j.event IS NOT NULL THEN x.lag END AS lag,
+        (j.term_months - j.age)::INTEGER AS months_left,
+        j.balloon
     FROM judged AS j
     LEFT JOIN event_exposures AS x ON x.loan_id = j.loan_id AND x.month = j.month
     ORDER BY j.loan_id, j.month

@@ -54,12 +54,9 @@ on_book AS (
             -- Instalments paid are those that fell due, less the rise in arrears.
             ELSE (
                 panel.opening_arrears - panel.arrears
-                + greatest(least(panel.gap + 1, loans.term_months - panel.age + panel.gap + 1), 0)
-            ) * coalesce(
-                nullif(loans.instalment, 0),
-                level_instalment(
-                    loans.amount_financed, loans.apr / 12, loans.term_months, coalesce(loans.balloon, 0)
-                )
+                + greatest(least(panel.gap + 1, panel.months_left + panel.gap + 1), 0)
+            ) * contract_instalment(
+                loans.instalment, loans.amount_financed, loans.apr, loans.term_months, loans.balloon
             )
         END::DECIMAL(18, 2) AS paid
     FROM defaulted AS panel

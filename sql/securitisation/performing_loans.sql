@@ -3,9 +3,9 @@ SELECT
     m.loan_id,
     m.balance,
     l.apr,
-    l.term_months,
+    m.age + m.months_left AS term_months,
     m.age AS age_months,
-    coalesce(l.balloon, 0)::DECIMAL(18, 2) AS balloon,
+    m.balloon,
     m.arrears,
     m.days_past_due,
     m.behaviour_score

@@ -17,7 +17,7 @@ WITH moves AS (
             WHEN m.state = 'closed' THEN -5
             WHEN m.status = 'default' AND coalesce(m.arrears, 0) = 0 THEN -1
             -- Up to date, having paid a whole instalment more than all that was due.
-            WHEN m.arrears = 0 AND m.age < s.term_months
+            WHEN m.arrears = 0 AND m.months_left > 0
                 AND m.opening_balance::DOUBLE * (1 + s.apr / 12) - m.balance::DOUBLE
                     > s.instalment * (m.opening_arrears + 2) - 0.05
                 THEN -6
@@ -33,12 +33,9 @@ WITH moves AS (
         SELECT
             g.loan_id,
             g.subgroup,
-            l.term_months,
             l.apr,
-            coalesce(
-                nullif(l.instalment::DOUBLE, 0),
-                level_instalment(l.amount_financed, l.apr / 12, l.term_months, coalesce(l.balloon, 0))
-            ) AS instalment
+            contract_instalment(l.instalment, l.amount_financed, l.apr, l.term_months, l.balloon)
+                AS instalment
         FROM loan_subgroups AS g
         JOIN loans AS l ON l.loan_id = g.loan_id
     ) AS s ON s.loan_id = m.loan_id

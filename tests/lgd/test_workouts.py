@@ -180,3 +180,54 @@ def test_ally_loses_what_its_cash_flows_say(shared_data):
     net = flows["amount"].where(flows["kind"] != "cost", -flows["amount"]).sum()
     assert table["exposure"].sum() == pytest.approx(1_685_374.76)
     assert table["realised_lgd"] @ table["exposure"] == pytest.approx(1_685_374.76 - net)
+
+
+def best_estimates(folder, cases):
+    results = compute(write_tape(folder, cases), "workouts")
+    return results.frame("lgd_best_estimates").set_index("loan_id")["expected_loss"]
+
+
+def test_a_loan_in_default_is_provided_for_as_of_today(tmp_path):
+    """Every car sells for 700, 21 months after the default: next month, for the open ones."""
+    cases = {
+        f"sold {n}": ([DEFAULT] * 21 + [WRITE_OFF], [(21, 700, "sale")], []) for n in range(25)
+    }
+    tape = write_tape(tmp_path, cases)
+    for name, date in (
+        ("performance", "month"),
+        ("cashflows", "date"),
+        ("loans", "origination_date"),
+    ):
+        rows = pd.read_csv(tape / f"{name}.csv")
+        later = rows[rows["loan_id"] == "sold 0"].assign(loan_id="open")
+        later[date] = pd.to_datetime(later[date]) + pd.DateOffset(months=1)
+        rows[date] = pd.to_datetime(rows[date])
+        pd.concat([rows, later]).to_csv(tape / f"{name}.csv", index=False)
+    loans = compute(tape, "workouts", as_of="2022-01").frame("lgd_best_estimates")
+    assert loans["expected_loss"].tolist() == pytest.approx([1000 - 700 / 1.01])
+
+
+def test_a_sale_lowers_the_provision_alike_whether_or_not_it_is_posted(tmp_path):
+    sale, net = [(18, 600, "sale")], (400, "default", 3, None)
+    cases = {
+        "posted": ([DEFAULT] * 18 + [net] * 3, sale, []),
+        "not posted": ([DEFAULT] * 21, sale, []),
+    }
+    assert best_estimates(tmp_path, cases).tolist() == pytest.approx([400, 400])
+
+
+def test_one_workout_cannot_set_another_loans_provision():
+    """Two hundred lose 40% within four months. One pays in its eighth month, and then cures."""
+    from lossbook.lgd import _completion as chain
+
+    state = np.full((12, 201), chain.IN_DEFAULT, np.int8)
+    state[4:, :-1], state[8, -1], state[9:, -1] = chain.CLOSED, chain.PAYING, chain.CLOSED
+    recovered, odd = np.zeros(state.shape), np.arange(201) == 200
+    recovered[4, :-1], recovered[9, -1] = 0.6, 1
+    ones, observed = np.ones(201), np.where(odd, 9, 4)
+    paths = chain.Paths(
+        ones, recovered, 0 * recovered, state, observed, odd, 0 * observed, ones > 0
+    )
+    recovery = chain.outlook(paths).recovery[:, 0]
+    assert recovery[0, chain.IN_DEFAULT] == pytest.approx(0.6, abs=0.001)
+    assert 0.6 < recovery[8, chain.PAYING] < 0.64

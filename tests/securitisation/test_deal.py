@@ -109,6 +109,12 @@ def test_the_vectors_roll_forward_and_recover_what_is_not_lost(deal):
     assert flows["default_recoveries"][0] < 0.2 * flows["defaults"][0]
     lagged = deal(recovery_lag=4).frame("securitisation_vectors")
     assert list(lagged["default_recoveries"][:5]) == pytest.approx([0] * 4 + [recovered[0]])
+    rates = results.frame("workouts")["discount_rate"]
+    yearly = 12 * ((1 + lagged["recovery_interest"][4] / recovered[0]) ** (1 / 4) - 1)
+    assert rates.quantile(0.25) < yearly < rates.quantile(0.75)
+    ends = ["scheduled_principal", "prepayments", "default_recoveries", "vt_recoveries"]
+    cash, loss = flows[ends].sum().sum(), flows[["credit_loss", "vt_loss"]].sum().sum()
+    assert cash + loss == pytest.approx(flows["opening_balance"][0], rel=1e-5)
 
 
 def test_a_filter_and_a_list_choose_the_same_pool_and_recalibrate_nothing(deal, tmp_path):
