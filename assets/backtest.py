@@ -20,7 +20,7 @@ from lossbook.validation import traffic_lights as lights
 from lossbook.validation.drift import PARAMETER_TABLES, changes, driver_stability
 from lossbook.validation.scorecard import Scorecard
 
-_OUTCOME_READS = ("loans", "loan_months", "events", "vt_cash", "book_months")
+_OUTCOME_READS = ("loans", "loan_months", "events", "implied_defaults", "vt_cash", "book_months")
 _SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt")
 
 

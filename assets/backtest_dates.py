@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from lossbook.simulation import Expectation
 
 # What the outcomes are read from, as of the tape's last month.
-OUTCOME_TABLES = ("loan_months", "events", "book_months", "workouts", "lgvt")
+OUTCOME_TABLES = ("loan_months", "events", "implied_defaults", "book_months", "workouts", "lgvt")
 
 
 def predictions(

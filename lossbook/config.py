@@ -23,7 +23,7 @@ from lossbook.simulation._settings import SimulationSettings, StressCase
 from lossbook.store._settings import OperationSettings
 from lossbook.tape._settings import QualitySettings, TapeSettings
 from lossbook.transitions._settings import TransitionSettings
-from lossbook.validation._settings import BacktestSettings
+from lossbook.validation._settings import BacktestSettings, ResultSettings
 
 __all__ = ["Config", "load_config", "parse_config"]
 
@@ -54,6 +54,7 @@ class Config(Section):
     simulation: SimulationSettings = _defaults(SimulationSettings)
     stress: dict[str, StressCase] = {}
     backtest: BacktestSettings = _defaults(BacktestSettings)
+    results: ResultSettings = _defaults(ResultSettings)
     report: ReportSettings = _defaults(ReportSettings)
     operations: OperationSettings = _defaults(OperationSettings)
 

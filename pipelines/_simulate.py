@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table as Grid
 
+from lossbook._exports import without_formulas
 from lossbook.errors import InputError, StoreError
 from lossbook.report._page import render_page
 from lossbook.report.sections import Bullets, Paragraph, Section
@@ -133,7 +134,8 @@ def _nested(dotted: Mapping[str, Any]) -> dict[str, Any]:
 
 def _as_csv(frame: pd.DataFrame) -> bytes:
     sink = pa.BufferOutputStream()
-    csv.write_csv(pa.Table.from_pandas(frame.round(10), preserve_index=False), sink)
+    safe = without_formulas(frame.round(10))
+    csv.write_csv(pa.Table.from_pandas(safe, preserve_index=False), sink)
     return sink.getvalue().to_pybytes()
 
 

@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from lossbook.core.settings import Section
+from lossbook.core.settings import Month, Section
 
 
 class BacktestSettings(Section):
@@ -47,3 +47,19 @@ class BacktestSettings(Section):
             if getattr(self, low) > getattr(self, high):
                 raise ValueError(f"{low} must not be above {high}")
         return self
+
+
+class Override(Section):
+    """Publishes one month although its results fail the last gate."""
+
+    month: Month
+    """The as-of month."""
+    reason: str = Field(pattern=r"\S")
+    """Why the results are right. It is stored with them, and shown as a warning."""
+
+
+class ResultSettings(Section):
+    """The last gate, on results."""
+
+    overrides: tuple[Override, ...] = ()
+    """The months that may be published in spite of it."""
