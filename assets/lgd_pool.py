@@ -52,7 +52,7 @@ def pool_lgd(
             return champion.by_month(
                 _with_drivers(step, pool, champion), horizon, vehicle_value_fall
             )
-        flat = max(step.frame("lgd_parameters", ["mean_lgd"]).iloc[0, 0], 0)
+        flat = champion.predict(pd.DataFrame(index=[0]), 0)[0] if champion.is_flat else 0.0
     share = 1.0
     if step.has("lgd_parameters"):
         share = step.frame("lgd_parameters", ["sale_share"]).iloc[0, 0]

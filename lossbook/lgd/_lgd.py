@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 
 from lossbook import charts
 from lossbook.core.model import Findings, Model
+from lossbook.core.months import month_number
 from lossbook.core.regression import Floats
+from lossbook.lgd._binning import finite, weights
 from lossbook.lgd._chaid import Chaid
 from lossbook.lgd._model import LgdModel, MeanLgd, load_model
+from lossbook.lgd._recent import recent_level
 from lossbook.lgd._settings import LgdSettings
 from lossbook.lgd.drivers import as_categories, valuation_table
 from lossbook.lgd.league import SAMPLES, choose, compare, contenders, with_samples
@@ -22,6 +25,19 @@ from lossbook.lgd.projection import Projection, follows_vehicle_values
 
 def _fit(model: LgdModel, defaults: pd.DataFrame) -> LgdModel:
     return model.fit(defaults, "completed_lgd", cured="cure_probability", weight="exposure")
+
+
+def _follow_recent(model: LgdModel, defaults: pd.DataFrame, found: Findings) -> None:
+    misses = finite(defaults, "completed_lgd") - model.predict(defaults)
+    months = month_number(defaults["default_month"])
+    level = recent_level(misses, weights(defaults, "exposure"), months)
+    model._values["recent_level"] = level
+    if abs(level) >= 0.0005:
+        found.note(
+            "assumption",
+            f"Recent defaults are losing {'more' if level > 0 else 'less'} than the LGD model's "
+            f"history implies, so every LGD is moved by {100 * level:+.1f} points.",
+        )
 
 
 class LossGivenDefault(Model):
@@ -73,6 +89,8 @@ class LossGivenDefault(Model):
         # The mean needs no mature sample, so it is the one in the summary.
         models["mean"] = _fit(MeanLgd(), defaults)
         champion = models[name]
+        if settings.recent_level:
+            _follow_recent(champion, defaults, found)
 
         valuation = valuation_table(settings) if valuation is None else valuation
         depreciation, source, index = valuation[["depreciation", "source", "price_index"]].iloc[0]
@@ -134,12 +152,12 @@ class LossGivenDefault(Model):
         name, reason = choose(scores)
         if settings.champion:
             name, reason = settings.champion, f"The config pins it. The league would pick {name}."
-        worst = scores.loc[scores["model"] == name, "r_squared"].min()
+        fit = scores.loc[scores["model"] == name, "r_squared"].mean()
         found.check(
             "champion_beats_mean",
-            not worst < -1e-6,
-            f"On its worse sample, the LGD champion has an R² of {worst:.3f} against the mean.",
-            r_squared=worst,
+            not fit < -1e-6,
+            f"Over its samples, the LGD champion has a mean R² of {fit:.3f} against the mean.",
+            r_squared=fit,
         )
         models = {
             key: _fit(each, mature) for key, each in contenders(self.drivers, settings).items()

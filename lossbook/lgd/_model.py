@@ -102,7 +102,7 @@ class LgdModel(ABC):
     def predict(self, frame: pd.DataFrame) -> Floats:
         """The expected LGD of each row."""
         self._require_fit()
-        return self._values["scale"] * self._predict(frame)
+        return self._values["scale"] * self._predict(frame) + self._values.get("recent_level", 0)
 
     def predict_cure(self, frame: pd.DataFrame) -> Floats:
         """The chance that each row cures. A model with no cure stage gives the cure rate."""

@@ -46,6 +46,8 @@ class LgdSettings(Section):
 
     champion: ModelName | None = None
     """Pins the model that the simulation uses. Unset, the league table picks it."""
+    recent_level: bool = True
+    """Move the champion to the level of recent defaults, where they clearly differ from it."""
     drivers: tuple[str, ...] | None = None
     """Columns of `loans`, or `ltv`, `exposure`, `age`, `months_left` and `past_end_date` at
     default. Unset, those five and the standard columns about the contract and the vehicle."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from lossbook.core.regression import Floats
 from lossbook.lgd import _completion as chain
 from lossbook.lgd._cash import POSTED, Cash, lay_out, spread
+from lossbook.lgd._recent import after_change, recovery_change
 from lossbook.lgd._settings import WorkoutSettings
 
 Mask = NDArray[np.bool_]
@@ -48,6 +49,8 @@ class Workouts:
     """The loans in default that are still on the book, with their best estimates."""
     unmeasured: str | None
     """Why losses are unknown, if they are."""
+    recovery_change: float
+    """The share by which the outlook's recoveries were moved to their recent level."""
 
 
 def _months(defaults: pd.DataFrame, name: str) -> Floats:
@@ -224,6 +227,7 @@ def measure(
     group, reasons = _reasons(defaults)
     paths = chain.Paths(exposure, recovered, cost, state, observed, cured, group, excluded == "")
     ahead = chain.outlook(paths)
+    ahead = after_change(ahead, change := recovery_change(paths, ahead, age))
     further, further_cost, cure = chain.still_to_come(paths, ahead)
 
     base, agency = np.where(exposure > 0, exposure, np.nan), flows[flows["third_party"]]
@@ -272,7 +276,8 @@ def measure(
     )[on_book.to_numpy(bool)]
     outlook = chain.outlook_table(ahead, reasons)
     curve = chain.recovery_curve(paths, np.minimum(seen, settings.max_months).astype(np.int64))
-    return Workouts(table, outlook, curve, in_default, _unmeasured(table) if measured else NO_CASH)
+    unmeasured = _unmeasured(table) if measured else NO_CASH
+    return Workouts(table, outlook, curve, in_default, unmeasured, change)
 
 
 def _unmeasured(table: pd.DataFrame) -> str | None:

@@ -24,7 +24,9 @@ SAMPLES = ("holdout", "out_of_time")
 CHALLENGER = "payment_spells"
 PREFERRED = "cure_segments"
 PREFERENCE = 0.02
-Z_95 = 1.645
+Z_95, Z_99 = 1.645, 2.326
+# A bias within this much of the mean's, in LGD, is no worse than it.
+LIKE_BIAS = 0.01
 MIN_TEST = 10
 LEAGUE_COLUMNS = {
     "model": "string",
@@ -130,15 +132,29 @@ def compare(
     return league_frame(rows)
 
 
+def _qualifiers(league: pd.DataFrame) -> pd.Series:
+    """Whether each model is better than the mean.
+
+    Squared error is mostly the noise of single defaults, so on a small book a good model seldom
+    leads significantly by it. Ranks show the same skill sooner.
+    """
+    mean_bias = league["sample"].map(league[league["model"] == "mean"].set_index("sample")["bias"])
+    noise = np.maximum(Z_95 * np.sqrt(league["mse"] / league["defaults"]), LIKE_BIAS)
+    models = league.assign(
+        rank_z=league["spearman"].fillna(0) * np.sqrt(league["defaults"] - 1),
+        unbiased=league["bias"].abs() <= mean_bias.abs() + noise,
+        clear=(league["sample"] == "holdout") & (league["z_score"] > Z_95),
+    ).groupby("model", sort=False)
+    ranks = (models["rank_z"].min() > 0) & (models["rank_z"].sum() / models.size() ** 0.5 > Z_99)
+    by_ranks = ranks & models["unbiased"].all() & (models["r_squared"].mean() > 0)
+    return by_ranks | (models["clear"].any() & (models["r_squared"].min() > 0))
+
+
 def choose(league: pd.DataFrame) -> tuple[str, str]:
     """The champion's name, and the reason in words."""
-    models = league[league["model"] != "mean"].groupby("model", sort=False)
-    holdout = league[league["sample"] == "holdout"].set_index("model")["z_score"]
-    fit = models["r_squared"].mean()
-    fit = fit[(models["r_squared"].min() > 0) & (holdout.reindex(fit.index) > Z_95)]
-    if fit.empty:
-        return "mean", "No model beats the mean both clearly on the holdout and out of time."
-    errors = models["mse"].mean()[fit.index]
+    errors = league.groupby("model", sort=False)["mse"].mean()[_qualifiers(league)]
+    if errors.empty:
+        return "mean", "No model ranks clearly better than the mean without more bias or error."
     if errors.get(PREFERRED, np.inf) <= errors.min() * (1 + PREFERENCE):
         return PREFERRED, (
             f"It beats the mean, its error is within {PREFERENCE:.0%} of the lowest, and it has "

@@ -43,6 +43,12 @@ def realised_losses(
         found.omitted = dict.fromkeys(("lgd_recovery_curve", "lgd_outlook"), result.unmeasured)
     else:
         found.tables |= {"lgd_recovery_curve": result.curve, "lgd_outlook": result.outlook}
+        if abs(change := result.recovery_change) >= 0.005:
+            found.note(
+                "assumption",
+                f"Recoveries have lately run {'above' if change > 0 else 'below'} their history, "
+                f"so what open workouts have still to recover is moved by {change:+.0%}.",
+            )
 
     loans = result.in_default.astype(_BEST_ESTIMATE_COLUMNS)
     if assumed_lgd is not None:

@@ -183,7 +183,8 @@ def _champion(results: Results) -> Iterator[Block]:
             "p_value": ("p", "p"),
         },
         note="An equation adds coefficient × term to its intercept, on the scale of its form. "
-        "A tree gives each node's mean. The result is multiplied by the scale.",
+        "A tree gives each node's mean. The result is multiplied by the scale, and the recent "
+        "level is added.",
         folded=True,
     )
 
