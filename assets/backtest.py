@@ -28,7 +28,7 @@ _SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt")
     group="backtest",
     reads=(
         *(*_OUTCOME_READS, *_SEVERITY_READS, "pool", "loan_bands", "lgd_defaults", "lgd_drivers"),
-        *("transition_counts", "recovery_months"),
+        *("transition_counts", "recovery_months", "tape_shape"),
     ),
     settings=("backtest", "recoveries", *ENGINE_SETTINGS),
     hindsight=(*ENGINE_READS, *PARAMETER_TABLES, "recovery_debt_forecasts"),
@@ -49,12 +49,13 @@ def out_of_time(step: Step) -> None:
     months = step.config.backtest.months
     if not months:
         step.skip("The out-of-time test is off: [backtest] months is 0.")
-    then = add_months(step.month, -months)
-    if (first := step.frame("book_months", ["month"])["month"].min().date()) >= then:
+    then, (first, *later) = add_months(step.month, -months), inputs.months_seen(step)
+    if not later or later[0] > then:
         step.skip(
             f"The out-of-time test recalibrates as of {then:%Y-%m}, and needs two months of data "
             f"by then. The tape starts in {first:%Y-%m}. [backtest] months sets a shorter test."
         )
+    then = max(month for month in later if month <= then)
     earlier, card = step.hindsight(then), Scorecard(step.config.backtest)
     _test_pool(step, earlier, card)
     _test_models(step, earlier, card)
@@ -64,7 +65,7 @@ def out_of_time(step: Step) -> None:
     step.write("backtest_stability", stability)
     step.write("backtest_parameters", inputs.parameters(earlier).drop(columns="floor"))
     step.summary("backtest.calibrated_as_of", earlier.month, "backtest_tests")
-    step.summary("backtest.months", months, "backtest_tests")
+    step.summary("backtest.months", months_between(then, step.month), "backtest_tests")
 
 
 @contextmanager
@@ -94,7 +95,7 @@ def _test_pool(step: Step, earlier: Results, card: Scorecard) -> None:
     rankings = test.score(card)
     with _or_not_run(card, earlier, "emv"):
         loans = earlier.frame("emv_pool", ["loan_id", "months_left"])
-        paths = pool_default_paths(earlier, loans, step.config.backtest.months)
+        paths = pool_default_paths(earlier, loans, months_between(earlier.month, step.month))
         loans = rows_of(test.outcomes, loans["loan_id"]).assign(
             months_left=loans["months_left"].to_numpy(), path=paths.path
         )

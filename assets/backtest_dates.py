@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from lossbook.simulation import Expectation
 
 # What the outcomes are read from, as of the tape's last month.
-OUTCOME_TABLES = ("loan_months", "events", "implied_defaults", "book_months", "workouts", "lgvt")
+OUTCOME_TABLES = (
+    *("tape_shape", "loan_months", "events", "implied_defaults"),
+    *("book_months", "workouts", "lgvt"),
+)
 
 
 def predictions(

@@ -49,6 +49,10 @@ def earlier_engine(
     return engine_inputs(then, horizon=months, model=model, strict=False)
 
 
+def months_seen(results: Results) -> list[dt.date]:
+    return list(results.sql("backtest_months")["month"].dt.date)
+
+
 def outcomes_since(
     present: Results, made: dt.date, loan_ids: pd.Series, known: pa.Table
 ) -> pd.DataFrame:

@@ -11,10 +11,10 @@ from typing import Any
 import pandas as pd
 
 from lossbook.audit._versions import find_version, version_name
-from lossbook.config import Config, load_config, parse_config
+from lossbook.config import Config
 from lossbook.errors import InputError
-from lossbook.pipelines._options import RUN_OUT, existing_tape, find_config, month_option
-from lossbook.pipelines._project import Project
+from lossbook.pipelines._options import RUN_OUT, existing_tape, month_option
+from lossbook.pipelines._project import Project, config_for
 from lossbook.store import Store
 from lossbook.store.records import Manifest, Note
 from lossbook.store.results import Results
@@ -159,11 +159,7 @@ def read_tape(
             the lossbook.toml with the tape, if any.
     """
     path = existing_tape(tape)
-    if isinstance(config, Mapping):
-        config = parse_config(config)
-    elif not isinstance(config, Config):
-        config = load_config(find_config(path, Path(config) if config else None))
-    return Tape(path, None if as_of is None else month_option(as_of), config)
+    return Tape(path, None if as_of is None else month_option(as_of), config_for(path, config))
 
 
 def _sound(

@@ -4,23 +4,28 @@ import datetime as dt
 import json
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
 import pandas as pd
 
-from lossbook.config import Config, StressCase, load_config, on_scheduler, parse_config
+from lossbook.assets._runtime import Results
+from lossbook.assets.backtest_dates import OUTCOME_TABLES
+from lossbook.assets.backtest_inputs import months_seen, outcomes_since, severities
+from lossbook.assets.simulation_inputs import model_name
+from lossbook.config import Config, StressCase, on_scheduler
 from lossbook.errors import InputError, Skipped, StoreError
 from lossbook.forecast._settings import ForecastSettings
-from lossbook.pipelines._options import find_config, month_option
-from lossbook.pipelines._project import Project
-from lossbook.store.run import Run
+from lossbook.pipelines._backtest_dates import Predictions, each_date
+from lossbook.pipelines._options import existing_tape, month_option
+from lossbook.pipelines._project import Project, config_for
 from lossbook.validation import track_record
+from lossbook.validation.pool import NO_LOSS
 from lossbook.validation.track_record import BASELINES, Prediction
 
 MODELS: tuple[str, ...] = get_args(ForecastSettings.model_fields["model"].annotation)
-_NO_RECOVERIES = "The tape does not show what was recovered, so the loss cannot be measured."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +43,7 @@ class TrackRecord:
     """A row for each `measure`, `model` and `as_of` month: the `loans` then performing, their
     `events` since, the `forecast` with its band from `low` to `high`, `realised` and `gini`."""
     not_run: pd.DataFrame
-    """The `reason` why a `model` has no forecast or no losses, from each `as_of` month."""
+    """The `reason` why a `model` `lacks` its `forecast` or its `losses` from an `as_of` month."""
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -83,15 +88,8 @@ def backtest(
         scheduler: The address of a Dask scheduler, over whose workers the dates are spread.
         progress: It is called with a line of text as each date is done.
     """
-    from lossbook.assets.simulation_inputs import model_name
-
-    path = Path(tape)
-    if not path.exists():
-        raise InputError(f"There is no tape at {tape}. Give the folder or file that holds it.")
-    if isinstance(config, Mapping):
-        config = parse_config(config)
-    elif not isinstance(config, Config):
-        config = load_config(find_config(path, Path(config) if config else None))
+    path = existing_tape(tape)
+    config = config_for(path, config)
     config = on_scheduler(config, scheduler) if scheduler else config
     for name, value in (("every", every), ("months", months)):
         if not isinstance(value, int) or not 1 <= value <= 120:
@@ -104,10 +102,12 @@ def backtest(
 
     with tempfile.TemporaryDirectory(prefix="lossbook-") as folder:
         project = Project(Path(folder), path.absolute())
-        first, last = project.tape_months(config)
-        when = track_record.forecast_dates(first, last, months, every, named)
-        names = list(dict.fromkeys([*chosen, *BASELINES]))
-        forecasts, not_run = _tested(project.run(last, config), when, names, months, progress)
+        run = project.run(project.month_to_run(config, None), config)
+        names = [*dict.fromkeys(name for name in chosen if name in MODELS), *BASELINES]
+        with closing(run.make(OUTCOME_TABLES)) as present:
+            when = track_record.forecast_dates(months_seen(present), months, every, named)
+            found = each_date(run, when, names, months)
+            forecasts, not_run = _compared(present, found, len(when), progress)
     if forecasts.empty:
         raise Skipped(f"No forecast could be made from any date. {not_run['reason'].iloc[-1]}")
     scores = track_record.score_table(forecasts)
@@ -124,32 +124,27 @@ def _each(values: Any) -> list[Any]:
     return [part.strip() if isinstance(part, str) else part for each in parts for part in each]
 
 
-def _tested(
-    run: Run, dates: list[dt.date], models: list[str], months: int, progress: Callable[[str], None]
+def _compared(
+    present: Results,
+    dates: Iterable[tuple[dt.date, Predictions]],
+    count: int,
+    progress: Callable[[str], None],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    from lossbook.assets.backtest_dates import OUTCOME_TABLES
-    from lossbook.assets.backtest_inputs import outcomes_since, severities
-    from lossbook.pipelines._backtest_dates import each_date
-
-    present, rows, gaps = run.make(OUTCOME_TABLES), [], []
-    try:
-        known = severities(present)
-        for done, (date, found) in enumerate(each_date(run, dates, models, months), 1):
-            outcomes = None
-            for name, prediction in found.items():
-                if not isinstance(prediction, Prediction):
-                    gaps.append((date, name, "forecast", prediction))
-                    continue
-                if outcomes is None:  # Every model forecasts the same pool, in the same order.
-                    outcomes = outcomes_since(present, date, prediction.by_loan["loan_id"], known)
-                rows += (own := list(track_record.compared(date, name, prediction, outcomes)))
-                if prediction.no_losses:
-                    gaps.append((date, name, "losses", prediction.no_losses))
-                elif any(pd.isna(r["realised"]) and r["measure"] != "lgd" for r in own):
-                    gaps.append((date, name, "losses", _NO_RECOVERIES))
-            progress(f"Forecast from {date:%Y-%m} ({done} of {len(dates)})")
-    finally:
-        present.close()
+    known, rows, gaps = severities(present), [], []
+    for done, (date, found) in enumerate(dates, 1):
+        outcomes = None
+        for name, prediction in found.items():
+            if not isinstance(prediction, Prediction):
+                gaps.append((date, name, "forecast", prediction))
+                continue
+            if outcomes is None:  # Every model forecasts the same pool, in the same order.
+                outcomes = outcomes_since(present, date, prediction.by_loan["loan_id"], known)
+            own = list(track_record.compared(date, name, prediction, outcomes))
+            rows += own
+            unmeasured = any(pd.isna(row["realised"]) and row["measure"] != "lgd" for row in own)
+            if prediction.no_losses or unmeasured:
+                gaps.append((date, name, "losses", prediction.no_losses or NO_LOSS))
+        progress(f"Forecast from {date:%Y-%m} ({done} of {count})")
     not_run = pd.DataFrame(gaps, columns=["as_of", "model", "lacks", "reason"])
     return track_record.forecast_table(rows), not_run.astype({"as_of": "datetime64[s]"})
 

@@ -3,13 +3,13 @@
 import datetime as dt
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lossbook._files import to_json, write_atomically
-from lossbook.config import Config, load_config
+from lossbook.config import Config, load_config, parse_config
 from lossbook.core.months import parse_month
 from lossbook.errors import ConfigError, InputError, StoreError
 from lossbook.pipelines._options import default_out, find_config
@@ -111,6 +111,15 @@ class Project:
         if self.tape is None:
             raise ConfigError("No tape is set. Run `lossbook run TAPE`, or set LOSSBOOK_TAPE.")
         return self.tape
+
+
+def config_for(tape: Path, given: str | Path | Mapping[str, Any] | Config | None) -> Config:
+    """Settings from Python: as they are, as dicts, in a file, or else in the file by the tape."""
+    if isinstance(given, Config):
+        return given
+    if isinstance(given, Mapping):
+        return parse_config(given)
+    return load_config(find_config(tape, Path(given) if given else None))
 
 
 def _source(out: Path) -> dict[str, str] | None:

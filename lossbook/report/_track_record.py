@@ -30,6 +30,11 @@ _SCORES = {
     "coverage": ("In 90% band", "percent:0"),
     "band_ratio": ("Upper ÷ lower", "number:2"),
 }
+_CHARTED = {
+    "miss": "A shorter bar is a closer forecast.",
+    "bias": "A bar to the left of zero is a model that forecast too little.",
+    "gini": "A longer bar picks out the loans better. Chance scores 0, and foresight 1.",
+}
 
 
 def scope(forecasts: pd.DataFrame, months: int) -> str:
@@ -58,6 +63,16 @@ def gaps(not_run: pd.DataFrame) -> Iterator[str]:
             yield f"No forecast by {', '.join(rows['model'].unique())} from {when}. {reason}"
 
 
+def _bars(title: str, scores: pd.DataFrame, columns: dict[str, Any]) -> Iterator[Block]:
+    for name, read in _CHARTED.items():
+        if name in columns:
+            label, format = columns[name]
+            yield charts.bars(
+                f"{title}: {label if name == 'gini' else name} by model", scores, x="model",
+                y=name, x_label="", y_label=label, y_format=format, horizontal=True, read=read,
+            )  # fmt: skip
+
+
 def _measure(measure: str, forecasts: pd.DataFrame, model: str, months: int) -> Iterator[Block]:
     title, unit, format = _MEASURES[measure]
     rows = forecasts[forecasts["measure"] == measure]
@@ -66,8 +81,8 @@ def _measure(measure: str, forecasts: pd.DataFrame, model: str, months: int) -> 
     table["realised"] = rows.groupby("as_of")["realised"].first()
     table = table.join(rows[rows["model"] == model].set_index("as_of")[["low", "high"]])
     table = table.reset_index()
-    baselines = names[-2:]
-    shown = [model if model in names else names[0], "realised", *baselines]
+    baselines = [name for name in ("age_curve", "last_year") if name in names]
+    shown = list(dict.fromkeys([model if model in names else names[0], "realised", *baselines]))
     yield charts.lines(
         f"{title} in the {months} months after each date",
         table,
@@ -106,6 +121,7 @@ def render(
             title,
             [
                 Table(f"{title}: each model's record", rows, columns),
+                *_bars(title, rows, columns),
                 *_measure(rows["measure"].iloc[0], forecasts, model, months),
             ],
         )

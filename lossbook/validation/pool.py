@@ -28,7 +28,7 @@ SUBJECTS = {
 }
 TABLES = ("backtest_paths", "backtest_misses")
 NO_EVENT = "No default or VT was forecast or seen."
-_NO_LOSS = "The tape did not show what was recovered, so the loss cannot be tested."
+NO_LOSS = "The tape did not show what was recovered, so the loss cannot be tested."
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +176,7 @@ class PoolTest:
                     )
                 continue
             if "loss" not in comparison.verdicts:
-                card.not_run(loss, _NO_LOSS)
+                card.not_run(loss, NO_LOSS)
             for key, verdict in comparison.verdicts.items():
                 name, unit = (count, "events") if key == "events" else (loss, "amount")
                 card.test(name, SUBJECTS[name], unit, verdict)

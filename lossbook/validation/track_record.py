@@ -1,14 +1,14 @@
 """Forecasts made at many past months, against what followed: each model's miss, bias and Gini."""
 
 import datetime as dt
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lossbook.core.months import add_months, months_between
+from lossbook.core.months import months_between
 from lossbook.errors import InputError
 from lossbook.validation._binary import discrimination
 from lossbook.validation.pool import MEASURES, still_followed
@@ -41,25 +41,33 @@ class Prediction:
 
 
 def forecast_dates(
-    first: dt.date, last: dt.date, months: int, every: int, named: Iterable[dt.date] = ()
+    seen: Sequence[dt.date], months: int, every: int, named: Iterable[dt.date] = ()
 ) -> list[dt.date]:
-    """The `named` months, or else one in `every`, back from the latest with a whole outcome."""
-    earliest, latest = add_months(first, 1), add_months(last, -months)
-    span = f"The tape runs from {first:%Y-%m} to {last:%Y-%m}"
-    if latest < earliest:
+    """The `named` months, or else one in `every`, back from the latest with a whole outcome.
+
+    `seen` are the months that the tape really shows, in order.
+    """
+    usable = [month for month in seen[1:] if months_between(month, seen[-1]) >= months]
+    span = f"The tape runs from {seen[0]:%Y-%m} to {seen[-1]:%Y-%m}"
+    if not usable:
         raise InputError(
             f"{span}. A backtest needs two months to fit on and {months} to follow: give a "
             "longer tape, or a shorter forecast with --months."
         )
-    if dates := sorted(set(named)):
-        if outside := [date for date in dates if not earliest <= date <= latest]:
-            raise InputError(
-                f"{span}, so a forecast of {months} months can be tested from {earliest:%Y-%m} to "
-                f"{latest:%Y-%m}, and not from {outside[0]:%Y-%m}."
-            )
-        return dates
-    back = range(0, max(months_between(first, latest) - _USUAL_HISTORY, 0) + 1, every)
-    return [add_months(latest, -gap) for gap in reversed(back)]
+    dates = sorted(set(named))
+    if outside := [date for date in dates if date not in usable]:
+        raise InputError(
+            f"{span}, so a forecast of {months} months can be tested from the months that it "
+            f"shows between {usable[0]:%Y-%m} and {usable[-1]:%Y-%m}, and not from "
+            f"{outside[0]:%Y-%m}."
+        )
+    if not dates:
+        dates = [usable[-1]]
+        for month in reversed(usable):
+            grown = months_between(seen[0], month) >= _USUAL_HISTORY
+            if grown and months_between(month, dates[0]) >= every:
+                dates.insert(0, month)
+    return dates
 
 
 def compared(

@@ -4,7 +4,7 @@ SELECT
     age,
     date_diff('month', month, $as_of) < 12 AS last_year,
     count(*) AS at_risk,
-    count(*) FILTER (event = 'default') AS defaults,
+    count(*) FILTER (event IN ('default', 'redefault')) AS defaults,
     count(*) FILTER (event = 'vt') AS vts,
     count(*) FILTER (event IN ('settled', 'matured', 'handed_back')) AS closures
 FROM loan_months

@@ -146,15 +146,14 @@ def test_only_loans_on_the_book_have_a_best_estimate(results):
 
 
 def test_without_cash_flows_the_run_asks_for_an_lgd(tmp_path):
-    from lossbook.assets.lgd_pool import pool_lgd
+    from lossbook.assets.lgd_pool import missing_severity, pool_lgd
 
     tape = write_tape(tmp_path, cashflows=False)
     pool = pd.DataFrame({"loan_id": ["new loan"]})
     results = run(tape, "lgd_models", {})
     assert results.frame("workouts")["completed_lgd"].isna().all()
     assert "cashflows" in results.summary["lgd"]["skipped"]
-    with pytest.raises(ConfigError, match=r"set lgd under \[assumptions\]"):
-        pool_lgd(results, pool, 12)
+    assert "set lgd under [assumptions]" in missing_severity(results, pool)
     results = run(tape, "lgd_models", {"assumptions": {"lgd": 0.4}})
     assert pool_lgd(results, pool, 12) == pytest.approx(np.full((1, 12), 0.4))
     assert pool_lgd(results, pool, 1, 0.5)[0, 0] == pytest.approx(0.7)
