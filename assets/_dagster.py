@@ -82,6 +82,7 @@ def stage_assets(
         can_subset=True,
         required_resource_keys={RESOURCE},
         retry_policy=retries,
+        op_tags={"dagster/priority": -pipeline().stages.index(stage)},  # As the workers go.
     )
     def assets(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
         key = context.partition_key

@@ -1,7 +1,8 @@
 """The Dagster instance that the command line and the UI share."""
 
+import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -90,6 +91,24 @@ def open_instance(store: Store, config: Config) -> Iterator["dg.DagsterInstance"
                     f"[operations] dagster_home. {_cause(error)}"
                 ) from error
         yield instance
+
+
+@contextmanager
+def kept_open(instance: "dg.DagsterInstance", run_id: str) -> Iterator[None]:
+    """Hold an idle connection to each SQLite file that a run's events go to.
+
+    Dagster connects anew for each event, and SQLite folds its log into the file whenever the last
+    connection closes. That would be most of the time that an event takes.
+    """
+    instance.all_logs(run_id)  # This creates the run's own file.
+    history = Path(instance.root_directory, "history")
+    with ExitStack() as stack:
+        for name in ("runs.db", "runs/index.db", f"runs/{run_id}.db"):
+            if (history / name).is_file():
+                db = stack.enter_context(closing(sqlite3.connect(history / name)))
+                with suppress(sqlite3.OperationalError):  # It is busy, so someone has it open.
+                    db.execute("SELECT count(*) FROM sqlite_master").fetchall()
+        yield
 
 
 def _cause(error: BaseException) -> str:

@@ -4,28 +4,26 @@ import datetime as dt
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import dagster as dg
 from filelock import FileLock, Timeout
 
 from lossbook.assets import pipeline
 from lossbook.config import Config
+from lossbook.core.announce import announcing
 from lossbook.errors import LossbookError
 from lossbook.pipelines._jobs import covers
+from lossbook.pipelines._progress import RunProgress
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._sources import PARTITION_TAG, observe_first_reading, observe_settings
+from lossbook.pipelines._worker import Workers
 from lossbook.store import Store
 from lossbook.store.records import Record
 from lossbook.store.stage import Stage
-
-
-class Watcher(Protocol):
-    def stage(self, stage: Stage, case: str | None) -> AbstractContextManager[float | None]: ...
-    def say(self, text: str) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -34,15 +32,17 @@ class Book:
 
     project: Project
     config: Config | None = None
-    watcher: Watcher | None = None
+    progress: RunProgress | None = None
+    workers: Workers | None = None
 
     def materialise(
         self, stage: Stage, month: dt.date, case: str | None, log: Callable[[str], None]
     ) -> tuple[Store, Record, dict[str, Any]]:
         """Bring a stage up to date. Also says whether it was computed, and in how long."""
         started = time.perf_counter()
-        run = self.project.run(month, self.config, self.watcher.say if self.watcher else log)
-        with self.watcher.stage(stage, case) if self.watcher else nullcontext() as ahead:
+        run = self.project.run(month, self.config, self.progress.say if self.progress else log)
+        with self.progress.stage(stage.name, case) if self.progress else announcing(log):
+            ahead = self.workers.wait_for(stage, case) if self.workers else None
             record, ran = run.materialise(stage, case)
         seconds = round(ahead or time.perf_counter() - started, 3)
         return run.store, record, {"recomputed": ran or ahead is not None, "seconds": seconds}

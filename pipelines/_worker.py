@@ -1,9 +1,9 @@
-"""A second process for `lossbook run`, since most models use only one core.
+"""Two worker processes that compute a month's stages for `lossbook run`.
 
-The run hands it work that the run itself will not need for a while, one task at a time: first
-the backtest's earlier month, then stages whose inputs are made. When Dagster reaches such a stage,
-the run takes it back if it has not been started, and otherwise waits for it. Dagster then finds it
-up to date. Work that fails in the worker is simply done again by the run, which reports the error.
+Most models use one core, and so does Dagster's bookkeeping. So each stale stage is handed to a
+worker as soon as its inputs are made. When Dagster reaches the stage it waits for the worker,
+finds the stage up to date, and records it. If a worker fails, nothing more is handed out: the run
+does the rest itself, and meets and reports the error in the usual way.
 """
 
 import datetime as dt
@@ -14,117 +14,176 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
 from contextlib import suppress
+from graphlib import TopologicalSorter
 from queue import SimpleQueue
 from typing import Any
 
 from lossbook.assets import pipeline
 from lossbook.config import Config
+from lossbook.core.announce import announcing
 from lossbook.core.months import add_months
+from lossbook.errors import LossbookError
 from lossbook.store import Store
 from lossbook.store.graph import DATED_BY
 from lossbook.store.hindsight import Hindsight, kept_folder
 from lossbook.store.records import record_key
+from lossbook.store.restated import stale_stages
 from lossbook.store.run import Run
 from lossbook.store.stage import Stage
 
 # In a smaller book, starting Python again costs more than it saves. In a larger one, SQL keeps
 # the cores busy and memory is what runs short.
-LOAN_MONTHS = range(500_000, 20_000_000)
+LOAN_MONTHS = range(20_000, 20_000_000)
+_WORKERS = 2
 _EARLIER_MONTH = "the backtest's earlier month"
 
 
-class Worker:
-    """The run's side. It is told of each stage as it starts and ends, under the month's lock."""
+class Workers:
+    """The run's side, for the holder of the month's lock."""
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
-        self._process: subprocess.Popen | None = None
-        self._queue = ThreadPoolExecutor(1)
-        self._tasks: dict[str, Future[float | None]] = {}
-        self._made: set[str] = set()
+    def __init__(self, run: Run, tell: Callable[[str], None]) -> None:
+        self._run, self._tell = run, tell
+        self._processes: list[subprocess.Popen] = []
+        self._threads: list[threading.Thread] = []
+        self._order: TopologicalSorter[str] = TopologicalSorter()
+        self._changed = threading.Condition()
+        self._waiting: list[str] = []
+        self._ready: set[str] = set()
+        self._running: set[str] = set()
+        self._seconds: dict[str, float] = {}
 
-    def before(self, stage: Stage, case: str | None) -> float | None:
-        """Returns the seconds that the worker took over the stage, if it computed it."""
-        if stage.hindsight:
-            self._take_back(_EARLIER_MONTH)
-        return self._take_back(record_key(stage.name, case))
-
-    def after(self, stage: Stage) -> None:
-        self._made.update(stage.tables)
-        if "typed_performance" in stage.tables and self._worthwhile():
-            command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
-            self._process = subprocess.Popen(command, 0, None, pipe, pipe, subprocess.DEVNULL)
-        if self._process and self._made >= DATED_BY.keys():
-            self._hand_over(_EARLIER_MONTH)
-            for later in _can_wait():
-                if self._made.issuperset(later.reads) and self._made.isdisjoint(later.tables):
-                    for case in self._run.partitions(later):
-                        self._hand_over(record_key(later.name, case))
-
-    def close(self) -> None:
-        self._queue.shutdown(wait=False, cancel_futures=True)
-        if self._process:
-            with self._process:
-                self._process.kill()
-                self._queue.shutdown()
-
-    def _worthwhile(self) -> bool:
+    def start(self) -> None:
+        """Read the tape here, as its size says whether workers would pay."""
         from lossbook.simulation._engine import cores
 
-        rows = self._run.results().stored("typed_performance").rows
-        return self._run.config.operations.second_process and rows in LOAN_MONTHS and cores() > 1
+        run = self._run
+        if not run.config.operations.second_process or cores() < 2:
+            return
+        try:
+            for stage in run.graph.needed_for(["typed_performance"]):
+                self._seconds[stage.name] = _compute(run, stage.name)
+            if run.results().stored("typed_performance").rows not in LOAN_MONTHS:
+                return
+            tasks = _tasks(run)
+        except LossbookError:
+            return
+        self._waiting, self._order = list(tasks), TopologicalSorter(tasks)
+        self._order.prepare()
+        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+        for _ in range(min(_WORKERS, len(tasks))):
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+            self._processes.append(process)
+            self._threads.append(threading.Thread(target=self._feed, args=(process,), daemon=True))
+            self._threads[-1].start()
 
-    def _hand_over(self, task: str) -> None:
-        if task not in self._tasks:
-            self._tasks[task] = self._queue.submit(self._ask, task)
+    def wait_for(self, stage: Stage, case: str | None) -> float | None:
+        """The seconds that the stage took, if it has been computed ahead of Dagster."""
+        task = record_key(stage.name, case)
+        needed = {task, _EARLIER_MONTH} if stage.hindsight else {task}
+        with self._changed:
+            self._changed.wait_for(lambda: needed.isdisjoint((*self._waiting, *self._running)))
+        return self._seconds.get(task) or None
 
-    def _take_back(self, task: str) -> float | None:
-        future = self._tasks.get(task)
-        return None if future is None or future.cancel() else future.result()
+    def close(self) -> None:
+        with self._changed:
+            self._waiting.clear()
+            self._changed.notify_all()
+        for process in self._processes:
+            process.kill()
+        for thread in self._threads:
+            thread.join()
 
-    def _ask(self, task: str) -> float | None:
-        run, process = self._run, self._process
-        assert process and process.stdin and process.stdout
-        with suppress(OSError, EOFError):  # It may have been killed, for want of memory say.
+    def _feed(self, process: subprocess.Popen) -> None:
+        with suppress(OSError), process:
+            while task := self._next():
+                seconds = None
+                try:
+                    seconds = self._ask(process, task)
+                finally:
+                    self._finished(task, seconds)
+
+    def _finished(self, task: str, seconds: float | None) -> None:
+        with self._changed:
+            self._running.remove(task)
+            if seconds is None:
+                self._waiting.clear()
+            else:
+                self._seconds[task] = seconds
+                self._order.done(task)
+            self._changed.notify_all()
+
+    def _next(self) -> str | None:
+        """The first task whose inputs are made, or None when there are no more."""
+        with self._changed:
+            while self._waiting:
+                self._ready.update(self._order.get_ready())
+                if task := next((t for t in self._waiting if t in self._ready), None):
+                    self._waiting.remove(task)
+                    self._running.add(task)
+                    return task
+                self._changed.wait()
+        return None
+
+    def _ask(self, process: subprocess.Popen, task: str) -> float | None:
+        run = self._run
+        assert process.stdin and process.stdout
+        # It may have been killed, for want of memory say.
+        with suppress(OSError, EOFError, pickle.PickleError):
             process.stdin.write(pickle.dumps((run.store, run.month, run.config, task)))
-            return pickle.load(process.stdout)
+            process.stdin.flush()
+            while isinstance(answer := pickle.load(process.stdout), str):
+                self._tell(answer)
+            return answer
         return None
 
 
-def _can_wait() -> list[Stage]:
-    """The stages of the later jobs, and those whose tables only the report reads."""
-    graph = pipeline()
-    read = {table for stage in graph.stages if not stage.publishes for table in stage.reads}
-    return [
-        stage
-        for stage in graph.stages
-        if graph.phase(stage) != "calibrate" or read.isdisjoint(stage.tables)
+def _tasks(run: Run) -> dict[str, set[str]]:
+    """The stale stages in running order, each with those that it waits for."""
+    graph, stale = run.graph, stale_stages(run, ())
+    tasks: dict[str, set[str]] = {}
+    for stage in graph.stages:
         # Earlier months may change until it is this month's turn to publish.
-        if not stage.history and not any(graph.maker(table).by_case for table in stage.reads)
-    ]
+        if any(each.history or each.publishes for each in graph.needed_for(stage.tables)):
+            continue
+        for case in run.partitions(stage):
+            if (task := record_key(stage.name, case)) in stale:
+                parents = {record_key(maker.name, at) for _, maker, at in run.parents(stage, case)}
+                tasks[task] = parents & stale.keys()
+        if stage.hindsight and stage.name in tasks:
+            tasks[stage.name].add(_EARLIER_MONTH)
+            dated = {graph.maker(table).name for table in DATED_BY}
+            tasks = {_EARLIER_MONTH: dated & stale.keys(), **tasks}  # It is the longest.
+    return tasks
 
 
-def _perform(store: Store, month: dt.date, config: Config, task: str) -> float | None:
-    run, started = Run(pipeline(), store, month, config), time.perf_counter()
+def _compute(run: Run, task: str) -> float:
+    """The seconds that it took, or 0 if it was up to date."""
+    started = time.perf_counter()
     if task == _EARLIER_MONTH:
-        then = add_months(month, -config.backtest.months)
-        stage = run.graph.maker("backtest_tests")
-        earlier = Hindsight(run, stage, then, kept_folder(run, then))
-        if then < month and earlier.has_values("loan_months", "month"):
-            for needed in run.graph.needed_for(stage.hindsight, given=DATED_BY):
-                earlier.has(next(iter(needed.tables)))
-        earlier.close()
-        return None
+        _calibrate_earlier_month(run)
+        return time.perf_counter() - started
     name, _, case = task.partition("@")
     [stage] = (stage for stage in run.graph.stages if stage.name == name)
-    return time.perf_counter() - started if run.bring_up_to_date(stage, case or None)[1] else None
+    with run.writing():
+        ran = run.bring_up_to_date(stage, case or None)[1]
+    return time.perf_counter() - started if ran else 0.0
+
+
+def _calibrate_earlier_month(run: Run) -> None:
+    then = add_months(run.month, -run.config.backtest.months)
+    stage = run.graph.maker("backtest_tests")
+    earlier = Hindsight(run, stage, then, kept_folder(run, then))
+    if then < run.month and earlier.has_values("loan_months", "month"):
+        for needed in run.graph.needed_for(stage.hindsight, given=DATED_BY):
+            earlier.has(next(iter(needed.tables)))
+    earlier.close()
 
 
 def _serve() -> None:
-    """The worker's side: tasks come on standard input, and answers go to standard output."""
-    tasks: SimpleQueue[Any] = SimpleQueue()
+    """A worker's side. Tasks come on standard input. Announcements and answers go to its output."""
+    tasks: SimpleQueue[tuple[Store, dt.date, Config, str]] = SimpleQueue()
     answers = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # Whatever a library prints is no answer.
 
@@ -135,14 +194,18 @@ def _serve() -> None:
         finally:  # The pipe closes when the run ends, even by a kill.
             os._exit(0)
 
+    def answer(value: Any) -> None:
+        answers.write(pickle.dumps(value))
+
     threading.Thread(target=listen, daemon=True).start()
     gc.set_threshold(100_000)
-    pipeline()
-    while task := tasks.get():
-        seconds = None
-        with suppress(Exception):
-            seconds = _perform(*task)
-        answers.write(pickle.dumps(seconds))
+    with announcing(answer):
+        while True:
+            store, month, config, task = tasks.get()
+            try:
+                answer(_compute(Run(pipeline(), store, month, config), task))
+            except Exception:
+                answer(None)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 import lossbook
+from lossbook.core.announce import announcing
 from lossbook.errors import LossbookError
 from lossbook.pipelines import _commands
 from lossbook.pipelines._options import was_interrupted
@@ -65,7 +66,8 @@ def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:
-        _application()(arguments, prog_name="lossbook")
+        with announcing(lambda text: print(text, file=sys.stderr)):
+            _application()(arguments, prog_name="lossbook")
     except Exception as error:
         if was_interrupted(error):
             print(_INTERRUPTION, file=sys.stderr)

@@ -54,7 +54,7 @@ def _definitions(book: Book) -> dg.Definitions:
     settings = (book.config or project.config()).operations
     partitions = Partitions(_months(project))
     # Someone is waiting at the command line, and would rather hear of a failure at once.
-    tries = 0 if book.watcher else settings.retries
+    tries = 0 if book.progress else settings.retries
     retries = dg.RetryPolicy(tries, settings.retry_seconds, dg.Backoff.EXPONENTIAL)
     assets = [stage_assets(s, partitions, retries if tries else None) for s in pipeline().stages]
     own = own_definitions(project.defs, partitions.months) if project.defs else dg.Definitions()

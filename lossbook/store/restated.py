@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cache, partial
 
 from lossbook._duck import identifier
 from lossbook._files import value_digest
@@ -20,28 +21,34 @@ def restated_tables(latest: Run, stored: Iterable[Results]) -> dict[tuple[dt.dat
 
     The tape is read once, as of its `latest` month. Rows dated after a month do not restate it.
     """
+    changed = {}
     with latest.store.lock(_LOCK), latest.store.scratch(_LOCK) as scratch:
         store = Store(scratch, create=True, parent=latest.store)
-        results = replace(latest, store=store).make(TAPE_TABLES)
-        columns = {table: results.columns(table) for table in TAPE_TABLES}
-        now = {table: _digests(results, table, columns[table]) for table in TAPE_TABLES}
-        results.close()
-    changed = {}
-    for results in stored:
-        for table in filter(results.has, TAPE_TABLES):
-            digest = _up_to(now[table], results.month)
-            then = _up_to(_digests(results, table, columns[table]), results.month)
-            if digest != then or results.columns(table).keys() - columns[table].keys():
-                changed[results.month, table] = digest
-        results.close()
+        now = replace(latest, store=store).make(TAPE_TABLES)
+        digests_now = cache(partial(_digests, now))
+        for then in stored:
+            for table in filter(then.has, TAPE_TABLES):
+                old, new = then.columns(table), now.columns(table)
+                shared = tuple(column for column in new if column in old)
+                digest = _up_to(digests_now(table, shared), then.month)
+                # A column that only a later release adds is no restatement.
+                maker = latest.graph.maker(table).name
+                same_code = then.records[maker].basis.code == now.records[maker].basis.code
+                if same_code and old.keys() != new.keys():
+                    changed[then.month, table] = value_digest([digest, *new])
+                elif digest != _up_to(_digests(then, table, shared), then.month):
+                    changed[then.month, table] = digest
+            then.close()
+        now.close()
     return changed
 
 
 def _digests(results: Results, table: str, columns: Iterable[str]) -> dict[dt.date, int]:
-    """By month, a sum over rows, so that their order is of no account. An absent column is null."""
-    row = ", ".join(identifier(c) if c in results.columns(table) else "NULL" for c in columns)
+    """By month, a sum over rows, so that their order is of no account."""
     query = f"""
-        SELECT date_trunc('month', {identifier(DATED_BY[table])})::DATE, sum(hash({row}))
+        SELECT
+            date_trunc('month', {identifier(DATED_BY[table])})::DATE,
+            sum(hash({", ".join(map(identifier, columns))}))
         FROM {results.scan(table)} GROUP BY 1
     """
     return dict(results.connection.execute(query).fetchall())

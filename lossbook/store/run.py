@@ -153,7 +153,7 @@ class Run:
         """
         if case is not None and case not in self.config.cases:
             raise ConfigError(f"The config has no stress case called {case}.")
-        with self._writing(), self.store.lock(self.key):
+        with self.writing(), self.store.lock(self.key):
             record, ran = self.bring_up_to_date(stage, case)
             if stage.publishes and self.store.parent is None:
                 publish(self, record)
@@ -278,7 +278,7 @@ class Run:
         return all(record.basis.code in now for record in self.given.values())
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def writing(self) -> Iterator[None]:
         try:
             yield
         except duckdb.OutOfMemoryException as error:

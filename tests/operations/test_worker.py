@@ -22,7 +22,7 @@ MONTH = dt.date(2025, 11, 1)
 
 
 @pytest.fixture(autouse=True)
-def any_book_has_a_worker(monkeypatch):
+def any_book_has_workers(monkeypatch):
     monkeypatch.setattr(_worker, "LOAN_MONTHS", range(10**9))
     monkeypatch.setattr(_engine, "cores", lambda: 2)
 
@@ -35,19 +35,19 @@ def workers():
     return found
 
 
-def run_beside_a_worker(run, after=lambda stage: None):
-    """As the command does, but giving the worker time to do all that it is handed."""
+def run_beside_workers(run, after=lambda stage: None):
+    """As the command does. Returns the stages that the workers computed."""
     ahead = {}
-    with run.store.lock(run.key), closing(_worker.Worker(run)) as worker:
+    with run.store.lock(run.key), closing(_worker.Workers(run, print)) as started:
+        started.start()
         for stage in pipeline().stages:
             for case in run.partitions(stage):
-                worker._queue.submit(lambda: None).result()
-                ahead[stage.name] = worker.before(stage, case)
-                assert not (run.materialise(stage, case)[1] and ahead[stage.name])
-                worker.after(stage)
                 after(stage)
+                ahead[stage.name] = started.wait_for(stage, case)
+                computed = run.materialise(stage, case)[1]
+                assert stage.volatile or not (computed and ahead[stage.name])
     assert not workers()
-    return {name for name, seconds in ahead.items() if seconds}
+    return {name for name, seconds in ahead.items() if seconds} - {"raw_files"}
 
 
 def test_it_stores_what_one_process_would(book, tmp_path):
@@ -55,8 +55,8 @@ def test_it_stores_what_one_process_would(book, tmp_path):
     alone = book.publish()
     store = Store(tmp_path / "shared", create=True)
     run = Run(pipeline(), store, MONTH, load_config(book.config), book.tape)
-    assert {"simulation", "out_of_time", "securitisation"} <= run_beside_a_worker(run)
-    assert run.results().has("backtest_tests")
+    assert {"simulation", "out_of_time", "securitisation"} <= run_beside_workers(run)
+    assert run.results().has("backtest_tests") and not _worker._tasks(run)
     for stage in pipeline().stages:
         for case in run.partitions(stage):
             # The rest also depend on earlier months, which only one of the folders has.
@@ -69,14 +69,14 @@ def test_a_stage_that_fails_in_it_is_reported_by_the_run(book):
     edit(book.config, "scenarios = 200", 'segments = ["colour"]')
     run = Run(pipeline(), Store(book.out), MONTH, load_config(book.config), book.tape)
     with pytest.raises(ConfigError, match="cannot be grouped by 'colour'"):
-        run_beside_a_worker(run)
+        run_beside_workers(run)
     assert run.store.versions("2025-11") == [1] and not workers()
 
 
 def test_the_run_goes_on_if_it_is_killed(book):
     edit(book.config, "scenarios = 200", "scenarios = 300")
     run = Run(pipeline(), Store(book.out), MONTH, load_config(book.config), book.tape)
-    assert not run_beside_a_worker(run, lambda stage: [process.kill() for process in workers()])
+    assert not run_beside_workers(run, lambda stage: [process.kill() for process in workers()])
     assert run.results().summary["scenarios"] == 300
 
 
@@ -89,16 +89,16 @@ def test_it_ends_in_the_middle_of_a_task_when_the_run_is_killed(book, tmp_path):
 
 
 @pytest.mark.parametrize("wanted", [True, False])
-def test_the_command_starts_one_unless_told_not_to(book, cli, monkeypatch, wanted):
+def test_the_command_starts_them_unless_told_not_to(book, cli, monkeypatch, wanted):
     edit(book.config, "[stress", f"[operations]\nsecond_process = {json.dumps(wanted)}\n[stress")
+    edit(book.config, "[stress", "[events]\nprobation_months = 6\n[stress")
     seen = []
 
-    def stop_at_the_panel(run, stage, case=None, materialise=Run.materialise):
-        if stage.name == "panel":
-            seen.extend(workers())
-            raise ConfigError("Far enough.")
-        return materialise(run, stage, case)
+    def stop_once_started(self, start=_worker.Workers.start):
+        start(self)
+        seen.extend(workers())
+        raise ConfigError("Far enough.")
 
-    monkeypatch.setattr(Run, "materialise", stop_at_the_panel)
+    monkeypatch.setattr(_worker.Workers, "start", stop_once_started)
     assert "Far enough" in cli("run", book.tape, "--as-of", "2025-11", "--out", book.out)[1]
-    assert len(seen) == wanted and not workers()
+    assert len(seen) == 2 * wanted and not workers()
