@@ -108,6 +108,7 @@ def emv_cells(step: Step) -> None:
         "95% bands.",
         "emv_cycle": "The autocorrelation of the exogenous component, and of what macro series "
         "leave of it.",
+        "emv_cycle_evidence": "How well each size and persistence of cycle fits the history.",
         "emv_macro_model": "The regression of the exogenous component on macro series.",
         "emv_forecast": "The exogenous component and the monthly default rate in each scenario.",
         "emv_cutoffs": "The application score that holds first-year PD at a target, by scenario.",

@@ -60,6 +60,19 @@ def pool_lgd(
     return np.full((len(pool), horizon), lgd, np.float32)
 
 
+def loans_in_default(step: Results) -> pd.DataFrame:
+    """`lgd_best_estimates`, with the `vehicle_proceeds` still expected of cars not yet sold."""
+    loans, share = step.frame("lgd_best_estimates"), 1.0
+    if loans.empty:
+        return loans.assign(vehicle_proceeds=0.0)
+    if step.has("lgd_parameters"):
+        share = step.frame("lgd_parameters", ["sale_share"]).iloc[0, 0]
+    sales = step.frame("workouts", ["loan_id", "sales"]).groupby("loan_id")["sales"].last()
+    unsold = ~(loans["loan_id"].map(sales) > 0)
+    to_come = (loans["balance"] - loans["expected_loss"]).clip(lower=0)
+    return loans.assign(vehicle_proceeds=share * unsold * to_come)
+
+
 def score_defaults(earlier: Results, later: Results) -> pd.DataFrame:
     """The later month's new defaults, with the earlier champion's `predicted_lgd` and `_cure`."""
     champion, defaults = Projection.of(earlier.frame("lgd_models")), later.frame("lgd_defaults")

@@ -2,14 +2,9 @@
 
 from functools import partial
 
-import pandas as pd
-
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.assets.emv import EMV_TABLES, emv_pool
 from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
 from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
-from lossbook.emv import EmvModel
-from lossbook.errors import Skipped
 from lossbook.provisions.movement import AMOUNTS, movement, pence
 
 
@@ -141,75 +136,3 @@ def provision_movement(step: Step) -> None:
         missing == 0,
         f"The movement since {month:%Y-%m} leaves {missing / 100:,.2f} unexplained.",
     )
-
-
-def _shocks(step: Step, loan_ids: pd.Series) -> pd.DataFrame | None:
-    """The EMV model's one-year shocks, if capital is to take its correlation from them."""
-    if step.config.capital.correlation is not None:
-        return None
-    try:
-        return EmvModel.from_results(step).shocks(emv_pool(step, loan_ids))
-    except Skipped as reason:
-        step.note(
-            "fallback",
-            f"Economic capital takes Basel's asset correlation. {reason} To choose another, set "
-            "[capital] correlation.",
-        )
-        return None
-
-
-@stage(
-    group="provisions",
-    reads=(
-        *("provision_loans", "lgd_parameters", "emv_loans"),
-        *("emv_portfolios", "emv_portfolio_correlations", *EMV_TABLES),
-    ),
-    settings=("capital", "assumptions"),
-    tables={
-        "capital_economic": "One-year loss quantiles and capital, by loss law and basis.",
-        "capital_irb": "Basel's capital for other retail exposures, at downturn LGD with margin.",
-        "capital_portfolios": "Each portfolio's capital alone, and its share of the whole's.",
-    },
-    checks={
-        "diversification_is_a_benefit": Check(
-            "capital_portfolios", "Portfolios need no more capital together than apart."
-        )
-    },
-    summary=("capital",),
-)
-def capital(step: Step) -> None:
-    """Works out one-year credit capital."""
-    from lossbook.provisions import CapitalModel
-
-    columns = ["loan_id", "stage", "balance", "pd_12m", "pd_12m_ttc", "lgd_12m"]
-    book = step.frame("provision_loans", columns)
-    shocks, prudence = _shocks(step, book["loan_id"][book["stage"] < 3]), {}
-    if step.has("lgd_parameters") and step.config.assumptions.lgd is None:
-        prudence = step.frame("lgd_parameters", ["margin", "downturn_factor"]).to_dict("records")[0]
-    else:
-        step.note(
-            "fallback",
-            "The LGD is set by hand, so Basel capital adds no downturn factor or margin to it.",
-        )
-    model = CapitalModel(step.config.capital).fit(book, shocks, **prudence)
-    headline, irb = model.summary().iloc[0], model.tables["capital_irb"]
-    figures = {
-        "economic": (headline["capital"], "capital_economic.capital"),
-        "level": (headline["level"], "capital_economic.level"),
-        "correlation": (headline["correlation"], "capital_economic.correlation"),
-        "irb": (irb["capital"].sum(), "capital_irb.capital"),
-        "rwa": (irb["rwa"].sum(), "capital_irb.rwa"),
-    }
-    try:
-        cycles = step.frame("emv_portfolios"), step.frame("emv_portfolio_correlations")
-        sigma_e = step.frame("emv_parameters", ["sigma_e"])["sigma_e"][0]
-        table = model.aggregate(step.frame("emv_loans", ["loan_id", "portfolio"]), *cycles, sigma_e)
-        for key, column in (("aggregated", "contribution"), ("diversification", "diversification")):
-            figures[key] = (table[column].sum(), f"capital_portfolios.{column}")
-    except Skipped as reason:
-        step.omit("capital_portfolios", str(reason))
-    step.keep(model.findings)
-    for key, (value, source) in figures.items():
-        step.summary(f"capital.{key}", value, source)
-    step.metric("capital_economic", "economic_capital", figures["economic"][0])
-    step.metric("capital_irb", "irb_capital", figures["irb"][0])

@@ -15,7 +15,9 @@ from lossbook.errors import ConfigError
 
 if TYPE_CHECKING:
     from lossbook.securitisation import SubgroupModel
+    from lossbook.securitisation.deal import LoanLevel
     from lossbook.simulation import Pool
+    from lossbook.simulation._dependence import Cycle
 
 _FLAT = ", with rates that do not vary with a loan's age"
 
@@ -115,6 +117,7 @@ def _filtered(step: Step, text: str, pool: pd.DataFrame) -> np.ndarray:
         "securitisation_distribution": "The distribution of the pool's loss, in bins.",
         "securitisation_bridge": "Credit loss, step by step from the stock share to the engine.",
         "securitisation_vectors": "Expected defaults, recoveries and prepayments by month ahead.",
+        "securitisation_reverse_stress": "The mildest path of default rates to hit each tranche.",
     },
     exports=("securitisation_vectors", "securitisation_tranches", "securitisation_enhancement"),
     checks={
@@ -161,7 +164,21 @@ def securitisation(step: Step) -> None:
             "[assumptions], or take annual_vt_rate out of the file."
         )
     step.keep(found)
+    _reverse_stress(step, loan_level, engine.cycle if engine else None)
     _summarise(step, found.tables)
+
+
+def _reverse_stress(step: Step, engine: "LoanLevel | None", cycle: "Cycle | None") -> None:
+    from lossbook.securitisation.deal import EXAMPLE_TRANCHES
+    from lossbook.simulation.reverse import reverse_stress
+
+    deal = step.config.securitisation.tranches or EXAMPLE_TRANCHES
+    if not (engine and cycle):
+        step.omit("securitisation_reverse_stress", "It needs a history of defaults.")
+        return
+    balance = engine.simulation.pool.balance.sum()
+    targets = {tranche.name: tranche.attachment * balance for tranche in deal}
+    step.write("securitisation_reverse_stress", reverse_stress(engine.simulation, cycle, targets))
 
 
 def _model(step: Step) -> "SubgroupModel":

@@ -1,15 +1,31 @@
 """The loan-level simulation of each stress case."""
 
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.assets.simulation_inputs import ENGINE_READS, ENGINE_SETTINGS, engine_inputs
+from lossbook.assets.lgd_pool import loans_in_default
+from lossbook.assets.simulation_inputs import (
+    ENGINE_READS,
+    ENGINE_SETTINGS,
+    engine_inputs,
+    loan_columns,
+)
 from lossbook.config import BASE_CASE
+
+if TYPE_CHECKING:
+    from lossbook.simulation import Simulation
+    from lossbook.simulation.inputs import EngineInputs
 
 
 @stage(
     group="simulation",
     by_case=True,
-    reads=(*ENGINE_READS, "lgd_best_estimates"),
-    settings=ENGINE_SETTINGS,
+    reads=(*ENGINE_READS, "lgd_best_estimates", "workouts"),
+    settings=(*ENGINE_SETTINGS, "capital"),
     tables={
         "simulation_summary": "The simulated pool and its settings, with the loans already in "
         "default beside it.",
@@ -24,6 +40,9 @@ from lossbook.config import BASE_CASE
         "shortfall.",
         "simulation_loans": "Each loan's chance of default and VT, and its expected loss.",
         "simulation_scenarios": "Credit and VT loss in each of the equally likely scenarios.",
+        "simulation_year_ahead": "The next twelve months' events and losses: means and quantiles.",
+        "simulation_portfolios": "Each portfolio's one-year capital, alone and within the whole.",
+        "simulation_reverse_stress": "The mildest path of default rates that reaches each loss.",
     },
     checks={
         "mean_meets_expectation": Check(
@@ -33,7 +52,7 @@ from lossbook.config import BASE_CASE
     },
     summary=(
         *("loans", "balance", "scenarios", "credit", "vt", "total", "by_year"),
-        *("horizon", "in_default"),
+        *("hand_back", "year_ahead", "horizon", "in_default"),
     ),
 )
 def simulation(step: Step) -> None:
@@ -45,16 +64,27 @@ def simulation(step: Step) -> None:
     model = SimulationModel(inputs.dependence, step.config.simulation.levels, **inputs.options)
     found = model.fit(inputs.pool, legend=inputs.legend).findings
     found.tables["simulation_summary"] = about = found.tables["simulation_summary"].assign(
-        description=step.stress.description, changes=inputs.changes, **_in_default(step)
+        description=step.stress.description,
+        changes=inputs.changes,
+        **_in_default(step, inputs.falls),
     )
     for text in inputs.warnings:
         step.note("warning", text)
+    if inputs.dependence.cycle:
+        weight = step.frame("cycle_parameters")["prior_weight"][0]
+        found.note(
+            "assumption",
+            f"The size of the credit cycle, and so the tail of the loss, rests {weight:.0%} on a "
+            "prior and the rest on this book's history. [forecast] cycle_sigma sets the prior.",
+        )
     if step.case != BASE_CASE:
         found.notes.clear()
     figures = summarise({name.removeprefix("simulation_"): t for name, t in found.tables.items()})
     if inputs.no_losses:
         figures = without_losses(found, figures, inputs.no_losses)
     step.keep(found)
+    _year_ahead(step, inputs, model.result)
+    _reverse_stress(step, inputs, model.result)
     for key, (value, source) in figures.items():
         step.summary(key, value, f"simulation_{source}")
     for name in () if inputs.no_losses else ("credit", "vt", "total"):
@@ -69,11 +99,56 @@ def simulation(step: Step) -> None:
         step.summary(f"in_default.{key}", value, f"simulation_summary.in_default_{key}")
 
 
-def _in_default(step: Step) -> dict[str, float]:
+def _year_ahead(step: Step, inputs: "EngineInputs", result: "Simulation") -> None:
+    from lossbook.simulation import Dependence, year_ahead
+
+    level, correlation = step.config.capital.level, step.config.capital.correlation
+    if correlation is not None or result.pool.horizon < year_ahead.YEAR:
+        inputs = engine_inputs(step, horizon=year_ahead.YEAR)
+        if correlation is not None:
+            inputs = replace(inputs, dependence=Dependence(correlation=correlation))
+        result = inputs.simulate()
+    if correlation is not None and step.case == BASE_CASE:
+        step.note(
+            "warning",
+            "[capital] correlation gives capital and the year ahead a distribution of their own, "
+            "which the lifetime loss, the tranches and the backtests do not share.",
+        )
+    table = year_ahead.year_ahead(result, level, with_losses=not inputs.no_losses)
+    step.write("simulation_year_ahead", table)
+    figures = year_ahead.summarise(table)
+    if reason := inputs.no_losses:
+        figures |= {loss: {"skipped": reason} for loss in year_ahead.losses_of(result.pool)}
+        step.omit("simulation_portfolios", reason)
+    else:
+        step.write(
+            "simulation_portfolios", year_ahead.by_portfolio(result, inputs.portfolios, level)
+        )
+    for measure, value in figures.items():
+        step.summary(f"year_ahead.{measure}", value, "simulation_year_ahead")
+
+
+def _reverse_stress(step: Step, inputs: "EngineInputs", result: "Simulation") -> None:
+    from lossbook.simulation.reverse import reverse_stress
+
+    if inputs.no_losses or inputs.cycle is None:
+        step.omit("simulation_reverse_stress", inputs.no_losses or str(step.skipped("cycle_laws")))
+        return
+    twice = 2 * result.expected.by_month.filter(like="_loss").to_numpy().sum()
+    given = {f"A loss of {x:,.0f}": x for x in step.config.simulation.reverse_losses}
+    targets = given or {"Twice the expected loss": twice}
+    step.write("simulation_reverse_stress", reverse_stress(result, inputs.cycle, targets))
+
+
+def _in_default(step: Step, falls: np.ndarray) -> dict[str, float]:
     """Loans already in default are not simulated: they carry their best estimate."""
+    from lossbook.simulation.inputs import stressed_in_default
+
     if not step.has("lgd_best_estimates"):
         figures = dict.fromkeys(("loans", "balance", "expected_loss"), float("nan"))
     else:
-        loans = step.frame("lgd_best_estimates", ["balance", "expected_loss"])
-        figures = {"loans": len(loans), **loans.sum().round(2).to_dict()}
+        loans = loans_in_default(step)
+        loss = stressed_in_default(loans, step.stress, falls, partial(loan_columns, step))
+        figures = {"loans": len(loans), "balance": round(loans["balance"].sum(), 2)}
+        figures["expected_loss"] = round(loss.sum(), 2)
     return {f"in_default_{name}": value for name, value in figures.items()}

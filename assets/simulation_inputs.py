@@ -12,14 +12,21 @@ from lossbook.assets.emv import pool_default_paths
 from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
 from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
 from lossbook.config import Config, StressCase
-from lossbook.core.ids import is_in
+from lossbook.core.ids import is_in, rows_of
 from lossbook.errors import ConfigError
 
 if TYPE_CHECKING:
     from lossbook.simulation.inputs import EngineInputs
 
 # What a stage that calls `engine_inputs` must declare.
-ENGINE_READS = (*FORECAST_READS, *POOL_LGD_READS, "loan_bands")
+ENGINE_READS = (
+    *FORECAST_READS,
+    *POOL_LGD_READS,
+    "loan_bands",
+    "emv_loans",
+    "cycle_laws",
+    "cycle_parameters",
+)
 ENGINE_SETTINGS = ("simulation", *FORECAST_SETTINGS)
 
 _POOL = ("loan_id", "balance", "apr", "term_months", "age_months", "balloon", "curve", "lgvt")
@@ -48,6 +55,9 @@ def engine_inputs(
     config's. Unless `strict`, a missing LGVT leaves the losses out, as a missing LGD does.
     """
     from lossbook.simulation import inputs
+    from lossbook.simulation._stress import default_path, describe, value_falls
+    from lossbook.simulation.cycle import cycle_of
+    from lossbook.simulation.own_chances import with_collateral, with_default_path
     from lossbook.tape.side_files import DATED_SCHEDULES, read_file, read_matrix
 
     settings, case = step.config.simulation, step.stress
@@ -64,18 +74,18 @@ def engine_inputs(
     forecast = forecast_of(step, model or model_name(step.config, case))
     if for_life:
         horizon = max(horizon, int(forecast.life(loans).max()))
-    fall = case.vehicle_value_fall
-    if fall is None:
-        fall = forecast.vehicle_value_fall(case.macro_scenario)
+    falls = value_falls(case, horizon)
+    if falls is None:
+        falls = np.full(horizon, forecast.vehicle_value_fall(case.macro_scenario))
 
-    columns = partial(_columns, step)
+    columns = partial(loan_columns, step)
     if no_losses := missing_severity(step, loans, strict):
         loans, lgd = loans.assign(lgvt=0.0), np.zeros((len(loans), horizon), np.float32)
     else:
-        lgd = pool_lgd(step, loans, horizon, fall)
-    loans, changes, idle = inputs.stressed(loans, lgd, case, fall, columns)
+        lgd = _lgd_along(step, loans, falls)
+    loans, lgvt, idle = inputs.stressed(loans, lgd, case, falls, columns)
     warnings = [f"Stress case {step.case}: no performing loan is one where {x}." for x in idle]
-    loans, legend = inputs.segmented(loans, settings, columns)
+    loans, legend, portfolios = inputs.segmented(loans, settings, columns, _portfolio(step, loans))
     terms: dict[str, Any] = {"lgd": lgd}
     if case.cpr is not None:
         terms["exposure"] = replace(forecast.exposure, cpr=case.cpr)
@@ -83,16 +93,37 @@ def engine_inputs(
         dated = read_file(step.file(settings.schedules), DATED_SCHEDULES, warnings)
         terms["schedules"] = inputs.schedules_ahead(dated, step.month, loans["loan_id"], warnings)
     pool = forecast.pool(loans, horizon, case.macro_scenario, **terms)
+    pool = with_collateral(pool, lgvt)
+    if ((path := default_path(case, horizon)) != 1).any():
+        pool = with_default_path(pool, path)
 
     files = {"factor_matrix": settings.factor_matrix, "loan_matrix": settings.loan_matrix}
     matrices = {name: read_matrix(step.file(path)) for name, path in files.items() if path}
     measured = emv.correlation if emv else None
-    dependence = inputs.dependence_of(pool, settings, case, measured, matrices, warnings)
+    cycle = None
+    if step.has("cycle_laws"):
+        laws, parameters = step.frame("cycle_laws"), step.frame("cycle_parameters")
+        cycle = cycle_of(laws, parameters, given_macro=case.macro_scenario is not None)
+    dependence = inputs.dependence_of(pool, settings, case, measured, matrices, cycle, warnings)
     options = settings.model_dump(include=_OPTIONS)
-    return inputs.EngineInputs(pool, dependence, options, legend, changes, warnings, no_losses)
+    about = legend, portfolios, cycle, falls, describe(case, falls), warnings, no_losses
+    return inputs.EngineInputs(pool, dependence, options, *about)
 
 
-def _columns(step: Step, name: str) -> list[pd.Series]:
+def _lgd_along(step: Step, loans: pd.DataFrame, falls: np.ndarray) -> np.ndarray:
+    """LGD by loan and month, in a straight line between no fall in values and the deepest."""
+    deepest = falls[np.abs(falls).argmax()]
+    lgd = pool_lgd(step, loans, len(falls), deepest)
+    if np.ptp(falls):
+        lgd += (pool_lgd(step, loans, len(falls)) - lgd) * (1 - falls / deepest).astype(lgd.dtype)
+    return lgd
+
+
+def _portfolio(step: Step, loans: pd.DataFrame) -> pd.Series:
+    return rows_of(step.frame("emv_loans", ["loan_id", "portfolio"]), loans["loan_id"])["portfolio"]
+
+
+def loan_columns(step: Step, name: str) -> list[pd.Series]:
     """The columns of this name, by loan: the banding first, and the tape's own values last."""
     tables = [table for table in ("loan_bands", "loans") if name in step.columns(table)]
     if not tables and name in step.columns("pool"):

@@ -21,14 +21,27 @@ MODELS = {
     "transitions": "the transition matrices",
     "subgroups": "the subgroup rates",
 }
-LAWS = {"vasicek": "Vasicek", "log_log_normal": "Log-log-normal"}
+LAWS = {
+    "simulation": "Simulation",
+    "all_losses": "Simulation, all losses",
+    "vasicek": "Vasicek",
+    "log_log_normal": "Log-log-normal",
+    "subgroup": "Subgroup model",
+    "basel": "Basel IRB",
+}
 BASES = {
+    "forecast": "Today's forecast",
     "ttc": "Through the cycle",
     "pit": "Point in time",
     "ttc_low": "Through the cycle, σ_E at its lower limit",
     "ttc_high": "Through the cycle, σ_E at its upper limit",
 }
-MEASURES = {"credit_loss": "Credit", "vt_loss": "VT", "total_loss": "Total"}
+MEASURES = {
+    "credit_loss": "Credit",
+    "vt_loss": "VT",
+    "hand_back_loss": "Hand-back",
+    "total_loss": "Total",
+}
 EVENTS = {"pd": "Default", "vt": "VT", "settled": "Early settlement"}
 
 
@@ -120,6 +133,7 @@ def provision_by_stage(stages: pd.DataFrame, wide: bool = False) -> Chart:
 
 
 def capital(economic: pd.DataFrame, irb: float) -> Chart:
+    economic = economic[economic["method"] != "basel"]
     return charts.bars(
         "Economic capital",
         economic.assign(name=economic["method"].map(LAWS) + ": " + economic["basis"].map(BASES)),
@@ -138,8 +152,9 @@ def capital(economic: pd.DataFrame, irb: float) -> Chart:
 def distribution(histogram: pd.DataFrame, measure: str, expected: float, tail: float) -> Chart:
     """One measure of `simulation_histogram`, with its mean and 99.9% quantile."""
     reads = {
-        "credit_loss": "Correlation between defaults stretches the right tail.",
+        "credit_loss": "Defaults come together in a bad economy, which stretches the right tail.",
         "vt_loss": "A narrow bell means that VT loss varies little between scenarios.",
+        "hand_back_loss": "The right tail is a fall in used-car prices.",
         "total_loss": "The 99.9% line is the loss that one scenario in a thousand passes.",
     }
     name = f"{MEASURES[measure]} loss"

@@ -26,6 +26,10 @@ monthly_cost = 4.0  # overhead for each open debt, which the cash flows do not s
 description = "Unemployment rises by four points and used cars lose a fifth of their value."
 macro_scenario = "severe"
 
+[stress.like_2008]
+description = "Default rates double within two years, and take six more to come back."
+preset = "recession"
+
 [stress.used_car_slump]
 description = "Used cars lose a quarter of their value, and twice as many are handed back."
 vehicle_value_fall = 0.25

@@ -11,6 +11,7 @@ from lossbook.charts import Chart, losses
 from lossbook.core.model import Findings, Model
 from lossbook.core.months import month_dates, month_number, parse_month
 from lossbook.emv import _outlook
+from lossbook.emv._evidence import cycle_evidence
 from lossbook.emv._links import link_named
 from lossbook.emv._macro import MacroModel, monthly
 from lossbook.emv._model import EmvFit
@@ -104,6 +105,9 @@ class EmvModel(Model):
         except Skipped as reason:
             found.omitted["emv_macro_model"] = str(reason)
         self._describe(fits, explained, found)
+        found.tables["emv_cycle_evidence"] = _with_target(
+            {name: _evidence(fits[name], now) for name in ("default", "vt") if name in fits}
+        )
 
         model = coefficients(found.tables)
         states = None if loans is None else loan_states(loans, "a" in model.effects)
@@ -265,6 +269,15 @@ class EmvModel(Model):
             outside=outside,
             months=len(own),
         )
+
+
+def _log_slope(fit: EmvFit) -> float:
+    """What a unit on the link's scale adds to the logarithm of the book's rate."""
+    return float(fit._link.slope(fit._link.scale(fit._rate)) / fit._rate)
+
+
+def _evidence(fit: EmvFit, now: int) -> pd.DataFrame:
+    return cycle_evidence(fit._smoothed.exogenous, now, _log_slope(fit))
 
 
 def _with_target(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from lossbook.core.settings import Section
 
 
@@ -21,3 +23,5 @@ class ForecastSettings(Section):
     if that is how the tape's defaults began."""
     behaviour_score: bool = True
     """Let a loan's latest behaviour score shift its first months."""
+    cycle_sigma: float = Field(default=0.35, ge=0.1, le=1)
+    """The prior's median for the cycle's size: the standard deviation of the log default rate."""

@@ -41,18 +41,31 @@ def by_period(workouts: pd.DataFrame, months: int) -> pd.DataFrame:
     for name in ("realised_lgd", "completed_lgd"):
         periods[name] /= periods["exposure"]
     periods["cure_rate"] /= periods["defaults"]
+    # One spread within periods serves them all, since a thin period's own is mostly noise.
+    period, squares = rows.groupby("period").ngroup().to_numpy(), exposure**2
+    gaps = workouts["completed_lgd"].to_numpy() - periods["completed_lgd"].to_numpy()[period]
+    within = squares @ gaps**2 / squares.sum() * len(gaps) / max(len(gaps) - len(periods), 1)
+    periods["standard_error"] = np.sqrt(within * np.bincount(period, squares)) / periods["exposure"]
     return periods
 
 
 def downturn_factor(periods: pd.DataFrame, months: int, mean: float) -> float | None:
-    """The worst two consecutive periods over the mean, at least 1. None with too few periods."""
+    """The worst two consecutive periods over the mean, at least 1. None with too few periods.
+
+    Each period is first drawn towards the mean, by the share of the periods' spread that sampling
+    noise explains (DerSimonian and Laird's estimate). The worst of several is high by chance alone.
+    """
     solid = periods[periods["defaults"] >= MIN_PERIOD_DEFAULTS]
     start = solid["period"].to_numpy().astype("datetime64[M]").astype(int)
-    lgd = solid["completed_lgd"].to_numpy()
-    pairs = ((lgd[:-1] + lgd[1:]) / 2)[np.diff(start) == months]
-    if len(solid) < MIN_PERIODS or not len(pairs) or mean <= 0:
+    consecutive = np.diff(start) == months
+    if len(solid) < MIN_PERIODS or not consecutive.any() or mean <= 0:
         return None
-    return max(1.0, float(pairs.max()) / mean)
+    lgd, noise = solid["completed_lgd"].to_numpy(), solid["standard_error"].to_numpy() ** 2 + 1e-12
+    weight = 1 / noise
+    excess = weight @ (lgd - np.average(lgd, weights=weight)) ** 2 - (len(lgd) - 1)
+    real = max(excess, 0) / (weight.sum() - weight @ weight / weight.sum())
+    lgd = mean + (lgd - mean) * real / (real + noise)
+    return max(1.0, float(((lgd[:-1] + lgd[1:]) / 2)[consecutive].max()) / mean)
 
 
 def distribution(workouts: pd.DataFrame) -> pd.DataFrame:

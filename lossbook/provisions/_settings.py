@@ -29,8 +29,9 @@ class CapitalSettings(Section):
     level: float = Field(0.999, ge=0.9, le=0.9999)
     """The confidence level of economic capital. Basel's formula always uses 99.9%."""
     correlation: float | None = Field(None, gt=0, lt=1)
-    """A one-year asset correlation to use in place of the EMV model's."""
+    """A one-year asset correlation for capital and the year ahead, in place of the book's cycle."""
     pd_floor: float = Field(0.0005, ge=0, lt=1)
     """The lowest PD in Basel's formula."""
-    lgd_floor: float = Field(0.0, ge=0, le=1)
-    """The lowest LGD in Basel's formula."""
+    lgd_floor: float | None = Field(None, ge=0, le=1)
+    """The lowest LGD in Basel's formula. Unset, it is Basel's: 15% for a loan with physical
+    collateral, and 30% for one with none."""

@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 
 from lossbook.core.model import Findings
 
+RUN_OFF = ["scheduled_principal", "prepayments", "defaults", "vts", "hand_backs"]
+
 
 def timings(
     expected: pd.DataFrame, history: pd.DataFrame, lag: int | None, found: Findings
@@ -38,6 +40,8 @@ def vectors(
     LGD discounts recoveries at the yearly `rate`, so the cash is more than that, by interest.
     """
     months = len(expected) + max(map(len, timings.values())) - 1
+    expected = pd.DataFrame({"hand_back_exposure": 0.0, "hand_back_loss": 0.0, **expected})
+    timings = timings | {"hand_back": timings["vt"]}
     flows = expected.reindex(range(months), fill_value=0.0)
 
     unwound = (1 + rate / 12) ** np.arange(len(timings["default"])) - 1
@@ -54,11 +58,14 @@ def vectors(
             "prepayments": flows["prepayments"],
             "defaults": flows["default_exposure"],
             "vts": flows["vt_exposure"],
+            "hand_backs": flows["hand_back_exposure"],
             "closing_balance": flows["balance"],
             "default_recoveries": recovered("default", "credit_loss"),
             "vt_recoveries": recovered("vt", "vt_loss"),
+            "hand_back_recoveries": recovered("hand_back", "hand_back_loss"),
             "credit_loss": flows["credit_loss"],
             "vt_loss": flows["vt_loss"],
+            "hand_back_loss": flows["hand_back_loss"],
             "recovery_interest": recovered("default", "credit_loss", unwound),
         }
     )

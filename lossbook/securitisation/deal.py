@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,13 @@ from lossbook.securitisation import _given, _vectors, lifetime
 from lossbook.securitisation import _tranches as tranches
 from lossbook.securitisation._copula import herfindahl, simulate_subgroups
 from lossbook.securitisation._settings import SecuritisationSettings, Tranche
+from lossbook.securitisation._vasicek import asset_correlation
 from lossbook.simulation import Dependence, Exposure, Pool, Simulation
 from lossbook.simulation._statistics import Distribution
 
 # The columns of a file of parameters that hold numbers.
 PARAMETER_NUMBERS = _given.NUMBERS
-_EXAMPLE_TRANCHES = (
+EXAMPLE_TRANCHES = (
     Tranche(name="Junior", attachment=0.0, detachment=0.03, sold=False),
     Tranche(name="Mezzanine", attachment=0.03, detachment=0.08),
     Tranche(name="Senior", attachment=0.08, detachment=1.0),
@@ -38,9 +40,19 @@ class LoanLevel:
     recoveries: pd.DataFrame
     """By `event` and `lag` in months, what was `recovered` and the `exposure` seen that long."""
 
-    @property
+    @cached_property
     def correlation(self) -> float:
-        return self.dependence.correlation if self.dependence.loan_matrix is None else np.nan
+        """With paths, the one that would give the number of defaults the same variance."""
+        if not self.dependence.has_paths:
+            return self.dependence.correlation if self.dependence.loan_matrix is None else np.nan
+        chances = self.simulation.expected.by_loan["defaults"].to_numpy()
+        law, mean = self.simulation._distribution("defaults", None), chances.mean()
+        shared = law.weight @ (law.values - chances.sum()) ** 2 - chances @ (1 - chances)
+        if not 0 < mean < 1:
+            return np.nan
+        return asset_correlation(
+            mean, np.clip(shared / len(chances) ** 2 / mean / (1 - mean), 0, 0.99)
+        )
 
 
 class Deal:
@@ -169,7 +181,7 @@ class Deal:
         table = _vectors.vectors(expected.by_month, balance, timings, rate)
         table.insert(0, "month", pd.date_range(engine.as_of, periods=len(table) + 1, freq="MS")[1:])
         self.found.tables["securitisation_vectors"] = table
-        gone = table[["scheduled_principal", "prepayments", "defaults", "vts"]].to_numpy().sum()
+        gone = table[_vectors.RUN_OFF].to_numpy().sum()
         self.found.check(
             "pool_runs_off",
             abs(gone - balance) <= 1e-6 * balance,
@@ -180,7 +192,7 @@ class Deal:
     def _tranches(self) -> dict[str, pd.DataFrame]:
         """The pool's `losses`, its `tranches`, the `enhancement` and the loss `distribution`."""
         settings, losses = self.settings, self.losses
-        deal, level = settings.tranches or _EXAMPLE_TRANCHES, settings.tail_level
+        deal, level = settings.tranches or EXAMPLE_TRANCHES, settings.tail_level
         sold = [(tranche.attachment, tranche.detachment) for tranche in deal if tranche.sold]
         edges = np.linspace(
             min(0.0, *(each.values.min() for each in losses.values())),

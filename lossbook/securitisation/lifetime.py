@@ -5,6 +5,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lossbook.securitisation import _correlation as correlation
+from lossbook.securitisation import _given
+from lossbook.securitisation._copula import simulate_subgroups
 from lossbook.securitisation._seasoning import EVENTS, chances, monthly
 from lossbook.simulation import Exposure, Pool, expect
 from lossbook.simulation._expectation import event_exposures
@@ -65,6 +67,38 @@ def laws(pool: Pool, rows: NDArray, rates: pd.Series, seasoning: pd.DataFrame) -
         "stock_weight": float(today.sum()),
         "stock_loans": max(float(today.sum() ** 2 / (today**2).sum()), 1.0) if today.any() else 1.0,
     }
+
+
+def one_year(
+    loans: pd.DataFrame,
+    parameters: pd.DataFrame,
+    seasoning: pd.DataFrame,
+    pairs: pd.DataFrame,
+    level: float,
+) -> tuple[float, float, float]:
+    """The subgroup model's mean correlation, expected loss and quantile for twelve months.
+
+    `loans` has `subgroup`, `age_months`, `term_months` and the `loss` on a default.
+    """
+    groups = loans.groupby("subgroup")
+    known, laws = _given.rows_for(list(groups.groups), parameters, "The book"), []
+    for name, own in groups:
+        rates, age = known.loc[name], own["age_months"].to_numpy(np.int64)
+        left = np.maximum(own["term_months"].to_numpy(np.int64) - age, 1)
+        cohort, chance, _, _ = chances(rates, seasoning, age, left, 12)
+        by_month, weight = own["loss"].to_numpy() @ chance[0][cohort], own["loss"].sum() or 1.0
+        rho = correlation.over_lifetime(
+            float(monthly(rates[EVENTS["default"]])),
+            *rates[["monthly_correlation", "persistence"]],
+            by_month.sum() / weight,
+            by_month / (by_month.sum() or 1.0),
+        )
+        laws.append((by_month.sum() / weight, rho, weight))
+    pds, rhos, weights = np.transpose(laws)
+    between, named = _given.matrix(_given.table(pairs, "The correlations"), list(known.index))
+    between = _given.extended(between, named, weights[named])
+    losses, expected = simulate_subgroups(pds, rhos, weights, between).sum(axis=1), pds @ weights
+    return (pds * weights) @ rhos / (expected or 1.0), expected, float(np.quantile(losses, level))
 
 
 def scheduled_balances(loans: pd.DataFrame) -> NDArray:

@@ -62,7 +62,7 @@ def chances_on_paths(
     nodes = quadrature(dependence, correlation, hazards.shape[1])
     spreads = np.repeat(1 / np.sqrt(1 - own[:, None]), hazards.shape[1], axis=1)
     moving = (own > 0) | [dependence.lgd_correlation > 0, False]
-    levels, means, falls = average(nodes, hazards, spreads, moving, solve=False)
+    levels, means, falls, _ = average(nodes, hazards, spreads, moving, solve=False)
     # Each mean hazard is among the loans with no earlier event, so they compete as if independent.
     curves = curves.copy()
     curves[:-1, :, 1:] = 1 - np.cumprod(1 - means, axis=1).transpose(0, 2, 1)

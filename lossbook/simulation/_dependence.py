@@ -21,8 +21,8 @@ class Process:
 
     `loadings(law, months)` gives each series as a matrix of (month, independent shock). Shocks are
     in order of time, so that more months only add columns. The series `default` and `vt` are added
-    to the probit of that event's hazard. `default_recovery` and `vt_recovery` are added to the
-    logarithm of what is recovered.
+    to the logarithm of the pool's rate of that event. `news` is the running sum of the standard
+    shocks to the credit cycle, with which prices are correlated.
     """
 
     weights: np.ndarray

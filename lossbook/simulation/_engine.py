@@ -12,7 +12,7 @@ from lossbook.simulation._chunks import rough_hazards, split
 from lossbook.simulation._cluster import run_on_cluster
 from lossbook.simulation._dependence import Dependence, loadings, matrix_root
 from lossbook.simulation._expectation import gather
-from lossbook.simulation._paths import Paths, draw_paths
+from lossbook.simulation._paths import Paths, draw_paths, prices_alone
 from lossbook.simulation._pool import Pool, require_between
 from lossbook.simulation._result import Simulation
 from lossbook.simulation._scenarios import Scenarios, draw_scenarios, loss_direction
@@ -62,14 +62,16 @@ def simulate(
     if dependence.has_paths:
         stratify = stratify and bool(dependence.cycle or direction is not None)
         factors = root, correlations, direction
-        draws = draw_paths(pool, dependence, *factors, scenarios, seed, stratify)
+        draws = draw_paths(pool, dependence, factors, scenarios, seed, stratify)
     else:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,)))
         draws = draw_scenarios(root, direction, dependence, scenarios, rng, stratify=stratify)
 
+    prices = getattr(draws, "prices", None) or prices_alone(pool, draws.weight, seed)
+
     units = Units.of(pool, dependence)
     light = replace(dependence, loan_matrix=None, factor_matrix=None, cycle=None)
-    whole = Shard(pool, chunks, light, correlations, draws, by_loan, units, seed)
+    whole = Shard(pool, chunks, light, correlations, draws, prices, by_loan, units, seed)
     if scheduler:
         sums = run_on_cluster(whole, scheduler, shards, progress)
     else:

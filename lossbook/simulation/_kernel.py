@@ -67,6 +67,7 @@ class Sums(NamedTuple):
     paths: np.ndarray  # flat (scenario, event, month, [loss, exposure and count])
     totals: np.ndarray  # flat (scenario, event, [first year, later]): loss
     order: np.ndarray  # the scenario at each place
+    events: int
     months: int
     loss_scale: np.float32
     count_bits: int
@@ -234,7 +235,7 @@ def _record(
     batch, row = _batches(count), u64(first)
     # The sums are too many for the cache, so ask for them now and add to them last.
     for i in range(count):
-        slot = u64(order[u64(start) + u64(cells[i]) % u64(TILE)]) * u64(2) + u64(kind)
+        slot = u64(order[u64(start) + u64(cells[i]) % u64(TILE)]) * u64(sums.events) + u64(kind)
         at = (slot * u64(sums.months) + u64(months[i])) * u64(2)
         prefetch(paths, at)
         slots[i], places[i] = slot * u64(2) + u64(months[i] >= YEAR), at
@@ -287,9 +288,13 @@ def sample(
     reach: np.ndarray,
     works: tuple[Scratch, Scratch],
     when: np.ndarray,
+    gone: np.ndarray,
     sums: Sums,
 ) -> None:
-    """Add a chunk's events to the sums. `reach` is (event, block): the highest threshold."""
+    """Add a chunk's events to the sums. `reach` is (event, block): the highest threshold.
+
+    Unless `gone` is empty, each event sets the bit of its scenario and loan there.
+    """
     blocks, width = reach.shape[1], events[0].thresholds.shape[1]
     cohort, places = loans.cohort, len(sums.order)
     for start in range(0, places, TILE):
@@ -306,6 +311,10 @@ def sample(
             )
             counts = _compete(works[0], defaults, works[1], vts, width, when)
             for kind in range(2):
+                for cell in works[kind].cells[: counts[kind] if gone.size else 0]:
+                    loan, scenario = first + cell // TILE, sums.order[start + cell % TILE]
+                    word = scenario * ((len(cohort) + 63) // 64) + loan // 64
+                    gone[word] |= u64(1) << u64(loan % 64)
                 _record(
                     keys[kind],
                     kind,

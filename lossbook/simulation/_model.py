@@ -12,7 +12,7 @@ from lossbook.simulation import _segments
 from lossbook.simulation._dependence import Dependence
 from lossbook.simulation._engine import simulate
 from lossbook.simulation._pool import Pool, build_pool
-from lossbook.simulation._result import LEVELS
+from lossbook.simulation._result import LEVELS, losses_of
 from lossbook.simulation.tables import agreement, bands, build_tables, cautions
 
 
@@ -60,7 +60,7 @@ class SimulationModel(Model):
         tables["loans"] = result.expected.by_loan
         tables["scenarios"] = pd.DataFrame(
             {"scenario": range(1, result.scenarios + 1)}
-            | {measure: result.outcomes(measure) for measure in ("credit_loss", "vt_loss")}
+            | {measure: result.outcomes(measure) for measure in losses_of(loans)[:-1]}
         )
         self._findings = found = Findings({f"simulation_{name}": t for name, t in tables.items()})
         passed, message, misses = agreement(result)
@@ -74,7 +74,9 @@ class SimulationModel(Model):
     def predict(self, month: int | None = None) -> pd.DataFrame:
         """Quantiles and expected shortfall of the loss up to a month, by default the horizon."""
         horizon = self.tables["simulation_summary"]["horizon"][0]
-        return self.result.risk(self.levels, [horizon if month is None else month])
+        return self.result.risk(
+            self.levels, [horizon if month is None else month], losses_of(self.result.pool)
+        )
 
     def summary(self) -> pd.DataFrame:
         """The exact expected loss and the simulated quantiles of credit, VT and total loss."""

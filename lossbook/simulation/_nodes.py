@@ -65,8 +65,8 @@ def clusters(
     shifts: dict[int, np.ndarray],
     falls: dict[int, np.ndarray],
     typical: np.ndarray,
-) -> Nodes:
-    """A node for each group of scenarios in which a typical loan survives alike.
+) -> tuple[Nodes, list[np.ndarray]]:
+    """A node for each group of scenarios in which a typical loan survives alike, and the groups.
 
     The paths are (month, scenario), by event. `typical` is that loan's hazard by event and month.
     Each node is set so that this loan's chance and mean fall are exactly those of its scenarios.
@@ -100,7 +100,7 @@ def clusters(
             tilt = link * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) / spread
             found[2:, event] = (mean(hazard * fall, shares) - tilt) / chance, link
     weights = np.add.reduceat(weight[order], starts).astype(f32)
-    return Nodes(weights, *found, np.zeros((0, 0), f32))
+    return Nodes(weights, *found, np.zeros((0, 0), f32)), groups
 
 
 def _divide(features: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
@@ -120,10 +120,19 @@ def _divide(features: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
     return [np.concatenate(halves) for _, *halves in groups]
 
 
+class Averages(NamedTuple):
+    """By (event, month, cohort), but for the last."""
+
+    levels: np.ndarray
+    hazards: np.ndarray  # among the loans that are left
+    falls: np.ndarray  # the mean of the severity's path, given the event
+    masses: np.ndarray  # (cohort, node): how the loans left at the end fall among the nodes
+
+
 def average(
     nodes: Nodes, hazards: np.ndarray, spreads: np.ndarray, moving: np.ndarray, solve: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For (event, month, cohort): the level, the mean hazard and the mean fall given the event.
+) -> Averages:
+    """Average over the nodes. `hazards` is (event, month, cohort).
 
     A level is Φ⁻¹(hazard) × the event's `spreads` by month, or with `solve` the one whose mean
     hazard, among the loans that are left, is `hazards`. Only the `moving` events are touched.
@@ -134,9 +143,10 @@ def average(
     levels, falls = np.full(means.shape, -np.inf, f32), np.zeros(means.shape, f32)
     masses = np.zeros((2, len(nodes.weight), _BLOCK), f32)
     work = np.zeros((7 + len(means), _BLOCK), f32)
-    _average(nodes, means, spreads.astype(f32), moving, solve, levels, falls, masses, work)
+    found = Averages(levels, means, falls, np.zeros((len(order), len(nodes.weight)), f32))
+    _average(nodes, spreads.astype(f32), moving, solve, found, masses, work)
     back = np.argsort(order)
-    return levels.take(back, axis=2), means.take(back, axis=2), falls.take(back, axis=2)
+    return Averages(*(each.take(back, axis=2) for each in found[:3]), found.masses[back])
 
 
 @helper
@@ -176,17 +186,15 @@ def _probit(chance: np.float32) -> np.float32:
 @kernel
 def _average(
     nodes: Nodes,
-    hazards: np.ndarray,
     spreads: np.ndarray,
     moving: np.ndarray,
     solve: bool,
-    levels: np.ndarray,
-    falls: np.ndarray,
+    out: Averages,
     masses: np.ndarray,
     work: np.ndarray,
 ) -> None:
     level, chance, slope, fall, plain, target = work[0], work[1], work[2], work[3], work[4], work[6]
-    mass, moved = masses[0], masses[1]
+    mass, moved, levels, hazards, falls = masses[0], masses[1], out.levels, out.hazards, out.falls
     for first in range(0, hazards.shape[2], _BLOCK):
         size = min(_BLOCK, hazards.shape[2] - first)
         for i in range(size):
@@ -230,3 +238,6 @@ def _average(
                         moved[node, i] += share * mass[source, i]
             if nodes.transition.size:
                 mass, moved = moved, mass
+        for i in range(size):
+            for node in range(len(mass)):
+                out.masses[first + i, node] = mass[node, i]

@@ -6,8 +6,11 @@ import numpy as np
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from lossbook.simulation._dependence import Dependence, Process
+from lossbook.simulation._chunks import seasoned_curves
+from lossbook.simulation._copula import hazards_of
+from lossbook.simulation._dependence import Cycle, Dependence, Process
 from lossbook.simulation._expectation import expect
+from lossbook.simulation._hand_backs import Prices
 from lossbook.simulation._kernel import YEAR
 from lossbook.simulation._nodes import Nodes, clusters
 from lossbook.simulation._path_kernel import INTERCEPTS, SLOPES
@@ -17,6 +20,7 @@ from lossbook.simulation._scenarios import draw_strata
 # One sum of a path says less about a loss than a single factor does, so more strata get extras.
 _TAIL = ((0.0025, 24), (0.025, 4))
 _SAMPLE = 500
+_LEAST_OWN_SHARE = 0.25
 # Later months do not steer the draws, so a longer horizon only continues the same paths.
 _STEERING_MONTHS = 36
 
@@ -32,68 +36,105 @@ class Paths:
     severity: np.ndarray  # (event, scenario): multiplies every loss
     bounds: dict[int, np.ndarray]  # (factor, month, slope), for the sampler
     nodes: Nodes | None  # those that hold a cycle's mean to each loan's own chances
-
-
-def typical_loan(pool: Pool) -> tuple[np.ndarray, np.ndarray]:
-    """From a sample of the pool: each event's hazard by month, and the credit loss by month."""
-    months = expect(pool.select(np.arange(0, len(pool), 1 + len(pool) // _SAMPLE))).by_month
-    events = months[[f"{event}s" for event in EVENTS]].to_numpy().T
-    at_risk = months["loans"].to_numpy() + events.sum(axis=0) + 1e-9
-    loss = months["credit_loss"].abs().to_numpy()
-    return events / at_risk, loss if loss.any() else events[0]
+    prices: Prices | None  # a cycle's, if the pool has hand-backs
 
 
 def draw_paths(
     pool: Pool,
     dependence: Dependence,
-    root: np.ndarray,
-    correlations: np.ndarray,
-    direction: np.ndarray | None,
+    factors: tuple[np.ndarray, np.ndarray, np.ndarray | None],
     count: int,
     seed: int,
     stratify: bool,
 ) -> Paths:
-    """`root` correlates the factors, and `direction` is that in which they move loss fastest."""
-
-    def stream(*key: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3, *key)))
-
-    months, cycle, (hazard, pull) = pool.horizon, dependence.cycle, typical_loan(pool)
-    worst, weight, plain = draw_strata(count, stream(0), _TAIL if stratify else ())
-    plain = stream(4).permutation(plain)
-    pull = pull / (pull.sum() or 1) + 1e-9
-    if cycle:  # Capital is for the first year, so its months count for more.
-        pull[:YEAR] += 2 * pull[:YEAR] / pull[:YEAR].sum()
-        pull[_STEERING_MONTHS:] = 0
-    size, nodes = len(weight), None
-    severity = np.ones((len(EVENTS), size), np.float32)
+    """`factors` has the root of their correlation matrix, their loadings and their direction."""
+    hazard, sensitivity, pull = _typical_loan(pool)
+    worst, weight, plain = draw_strata(count, _stream(seed, 0), _TAIL if stratify else ())
+    plain, months, size = _stream(seed, 1).permutation(plain), pool.horizon, len(weight)
+    severity, nodes, prices = np.ones((len(EVENTS), size), np.float32), None, None
     # Threaded linear algebra rounds differently with the number of threads.
     with threadpool_limits(1):
-        if cycle:
-            series: dict[str, np.ndarray] = {}
-            for number, process in enumerate(cycle.processes):
-                steer = None if number else (pull, worst)
-                for name, path in _draw(process, months, size, stream(1, number), steer).items():
-                    series[name] = series.get(name, 0) + path
-            shifts = {e: series[name] for e, name in enumerate(EVENTS) if name in series}
-            falls = {
-                e: -np.expm1(series[f"{name}_recovery"])
-                for e, name in enumerate(EVENTS)
-                if f"{name}_recovery" in series
+        if cycle := dependence.cycle:
+            pull[:YEAR] += 2 * pull[:YEAR] / pull[:YEAR].sum()  # Capital is for the first year.
+            pull[_STEERING_MONTHS:] = 0
+            series, fall = _series(cycle, pool, seed, (pull, worst))
+            shifts = {
+                event: (series[name] / sensitivity[event, :, None]).astype(np.float32)
+                for event, name in enumerate(EVENTS)
+                if name in series
             }
-            nodes = clusters(weight, shifts, falls, hazard)
+            shares = (pool._prices.default_share, pool._prices.vt_share) if pool._prices else ()
+            falls = {e: -np.float32(share) * np.expm1(-fall) for e, share in enumerate(shares)}
+            nodes, groups = clusters(weight, shifts, falls, hazard)
+            prices = Prices.of(fall, weight, groups) if pool._hand_backs[:, 2:3].any() else None
             shifts, falls = ({e: path[None] for e, path in x.items()} for x in (shifts, falls))
-            for e, name in enumerate(EVENTS):
-                doubt = np.exp(cycle.severity_doubt.get(name, 0) * stream(2, e).normal(size=size))
-                severity[e] = doubt / (doubt * weight).sum()
+            for event, name in enumerate(EVENTS):
+                spread = cycle.severity_doubt.get(name, 0)
+                doubt = np.exp(spread * _stream(seed, 2, event).normal(size=size))
+                severity[event] = doubt / (doubt * weight).sum()
         else:
             ar1 = autoregression(dependence.persistence or 0.0, months)
             process = Process(np.ones(1), lambda _, __: {"default": ar1})
-            leading = -_draw(process, months, size, stream(1), (pull, worst))["default"]
-            along = np.eye(len(root))[0] if direction is None else direction[:-1]
-            shifts, falls = _factors(dependence, root, correlations, along, leading, stream(2))
+            leading = -_draw(process, months, size, _stream(seed, 3), (pull, worst))["default"]
+            shifts, falls = _factors(dependence, *factors, leading, _stream(seed, 4))
     bounds = {event: _bounds(path[..., plain[:500]]) for event, path in shifts.items()}
-    return Paths(weight, plain, shifts, falls, severity, bounds, nodes)
+    return Paths(weight, plain, shifts, falls, severity, bounds, nodes, prices)
+
+
+def prices_alone(pool: Pool, weight: np.ndarray, seed: int) -> Prices | None:
+    """Where there is no cycle to tie them to, prices move hand-backs and nothing else."""
+    if not pool._hand_backs[:, 2:3].any():
+        return None
+    step = pool._prices.volatility / np.sqrt(YEAR) if pool._prices else 0.0
+    fall = step * _random_walk(seed, pool.horizon, len(weight))
+    return Prices.of(fall, weight, [np.arange(len(weight))])
+
+
+def _stream(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3, *key)))
+
+
+def _random_walk(seed: int, months: int, size: int) -> np.ndarray:
+    return _stream(seed, 5).standard_normal((months, size), np.float32).cumsum(axis=0)
+
+
+def _typical_loan(pool: Pool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a sample of the pool, by month: each event's hazard, what a unit added to every loan's
+    probit adds to its logarithm, and the share of the credit loss."""
+    sample = pool._sample(_SAMPLE)
+    cohort, curves = seasoned_curves(sample, np.arange(len(sample)))
+    hazards = hazards_of(curves)[..., cohort]
+    left = (1 - curves[:-1, cohort, :-1]).prod(axis=0).T * (hazards > 0) + 1e-9
+    # A month in which the sample has no risk takes that of a rate of one in a thousand.
+    hazards = np.where(hazards > 0, hazards, 1e-3)
+    slopes = np.exp(-(special.ndtri(hazards) ** 2) / 2) / np.sqrt(2 * np.pi)
+    events = (left * hazards).sum(axis=2)
+    months = expect(sample).by_month
+    pull = months["credit_loss" if months["credit_loss"].any() else "defaults"].abs().to_numpy()
+    sensitivity = np.maximum((left * slopes).sum(axis=2) / events, 1)
+    return events / left.sum(axis=2), sensitivity, pull / (pull.sum() or 1) + 1e-9
+
+
+def _series(
+    cycle: Cycle, pool: Pool, seed: int, steer: tuple[np.ndarray, np.ndarray]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The paths of the log rates, and of the fall in log prices, each by (month, scenario)."""
+    shape = pool.horizon, len(steer[1])
+    series: dict[str, np.ndarray] = {}
+    for number, process in enumerate(cycle.processes):
+        drawn = _draw(process, *shape, _stream(seed, 6, number), None if number else steer)
+        series |= {name: series.get(name, 0) + path for name, path in drawn.items()}
+    if not (prices := pool._prices):
+        return series, np.zeros(shape, np.float32)
+    link = prices.correlation if "news" in series else 0.0
+    steps = np.sqrt(1 - link**2) * _random_walk(seed, *shape) - link * series.get("news", 0)
+    fall = (prices.volatility / np.sqrt(YEAR) * steps).astype(np.float32)
+    if prices.vt_slope:
+        # The VT rate's own history already holds what prices did to it, so count that once.
+        by_price, own = prices.vt_slope * fall, series.get("vt", 0 * fall)
+        explained = by_price[:YEAR].mean(axis=0).var() / (own[:YEAR].mean(axis=0).var() + 1e-12)
+        series["vt"] = by_price + np.sqrt(max(1 - explained, _LEAST_OWN_SHARE)) * own
+    return series, fall
 
 
 def autoregression(persistence: float, months: int) -> np.ndarray:
@@ -151,11 +192,12 @@ def _factors(
     dependence: Dependence,
     root: np.ndarray,
     correlations: np.ndarray,
-    along: np.ndarray,
+    direction: np.ndarray | None,
     leading: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
-    """The shifts and falls of AR(1) factors, whose independent parts are `leading` on `along`."""
+    """The shifts and falls of AR(1) factors, whose parts follow `leading` along `direction`."""
+    along = np.eye(len(root))[0] if direction is None else direction[:-1]
     ar1 = autoregression(dependence.persistence or 0.0, len(leading)).astype(np.float32)
 
     def independent() -> np.ndarray:

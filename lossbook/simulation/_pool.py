@@ -35,9 +35,27 @@ class Exposure:
             require_between(name, value, 0, LONGEST_TERM if name.endswith("lag") else 1)
 
 
+@dataclass(frozen=True, kw_only=True)
+class PriceRisk:
+    """The logarithm of used-car prices: a random walk about the path that the means rest on."""
+
+    volatility: float
+    """Its standard deviation after a year."""
+    correlation: float = 0.0
+    """That of its monthly steps with those of the credit cycle. It is usually negative."""
+    vt_slope: float = 0.0
+    """What a fall of 1 adds to the logarithm of the VT rate."""
+    hand_back_slope: float = 0.0
+    """What it adds to the probit of the chance of a hand-back."""
+    default_share: float = 1.0
+    """The share of what a default recovers that moves with prices. The others are alike."""
+    vt_share: float = 1.0
+    hand_back_share: float = 1.0
+
+
 _BY_LOAN = (
     *("loan_id", "balance", "_apr", "_balloon", "_age", "_instalments", "_lgd", "_lgvt"),
-    *("_curve", "_schedule", "_segment", "_factor", "_start", "_life", "_behind"),
+    *("_curve", "_schedule", "_segment", "_factor", "_start", "_life", "_behind", "_hand_backs"),
 )
 EVENTS = ("default", "vt")
 PAST_MATURITY = "Loans at or past maturity"
@@ -66,6 +84,9 @@ class Pool:
     _start: np.ndarray  # the loan's place on its curve today
     _life: np.ndarray  # its months at risk
     _behind: np.ndarray  # 1 if it is in arrears, for _profile
+    # (loan, [month, chance of reaching it given no default or VT, share, exposure, severity]),
+    # or with no columns if the pool reports no hand-backs
+    _hand_backs: np.ndarray
     _rates: np.ndarray  # (event, curve, age)
     _schedules: np.ndarray
     _additive: bool
@@ -75,6 +96,7 @@ class Pool:
     _profile: np.ndarray | None = None
     # The settlement curve is among loans with neither event, and so takes nothing from them.
     _settles_apart: bool = False
+    _prices: PriceRisk | None = None
 
     def __len__(self) -> int:
         return len(self.balance)
@@ -82,9 +104,17 @@ class Pool:
     def __repr__(self) -> str:
         return f"Pool({len(self):,} loans, balance {self.balance.sum():,.2f})"
 
-    def severity(self, event: int) -> np.ndarray:
+    @property
+    def _kinds(self) -> int:
+        """The events that can lose money: EVENTS, and then any hand-back."""
+        return len(EVENTS) + bool(self._hand_backs.size)
+
+    def _severity(self, event: int) -> np.ndarray:
         """The share that is lost in a default (0) or a VT (1), of shape (loans, 1 or horizon)."""
         return (self._lgd, self._lgvt)[event]
+
+    def _sample(self, most: int) -> "Pool":
+        return self.select(np.arange(0, len(self), -(-len(self) // most)))
 
     def as_scheduled(self, loans: pd.DataFrame) -> pd.DataFrame:
         """The pool's frame, in which a loan with a schedule of its own ends when that does."""
@@ -201,6 +231,7 @@ def build_pool(
         _start=age,
         _life=instalments,
         _behind=np.zeros_like(age),
+        _hand_backs=np.zeros((len(loans), 0)),
         _rates=rates,
         _schedules=balances,
         _additive=additive,

@@ -19,9 +19,12 @@ LOSSES = ("credit_loss", "vt_loss", "total_loss")
 _MEASURES = {
     "credit_loss": ("loss", [0]),
     "vt_loss": ("loss", [1]),
-    "total_loss": ("loss", [0, 1]),
+    "hand_back_loss": ("loss", [2]),
+    "total_loss": ("loss", [0, 1, 2]),
     "defaults": ("count", [0]),
     "vts": ("count", [1]),
+    "hand_backs": ("count", [2]),
+    "hand_back_exposure": ("exposure", [2]),
     "default_exposure": ("exposure", [0]),
     "vt_exposure": ("exposure", [1]),
 }
@@ -32,7 +35,8 @@ class Simulation:
     """Simulated outcomes, with their exact expectation beside them.
 
     A measure is `credit_loss`, `vt_loss`, `total_loss`, `defaults`, `vts`, `default_exposure` or
-    `vt_exposure`. It is cumulative to `month`, which defaults to the horizon.
+    `vt_exposure`, or `hand_back_loss`, `hand_backs` or `hand_back_exposure`. It is cumulative to
+    `month`, which defaults to the horizon.
     """
 
     pool: Pool
@@ -54,7 +58,7 @@ class Simulation:
 
     def paths(self, measure: str = "total_loss") -> np.ndarray:
         """The cumulative measure in those scenarios, of shape (scenarios, horizon)."""
-        kind, events = _measure(measure)
+        kind, events = _measure(measure, self.pool)
         words = self._to_date(kind)[events].sum(axis=0)
         return self._decode(kind, words.take(self._draws.plain, axis=1)).T
 
@@ -99,7 +103,7 @@ class Simulation:
         Columns: `segment, loans, balance, credit_loss, vt_loss, shortfall`.
         """
         tail = self._distribution("total_loss", None).tail_weights(_level(level))
-        each = self.expected.by_loan[["credit_loss", "vt_loss"]]
+        each = self.expected.by_loan[list(losses_of(self.pool)[:-1])]
         each.insert(0, "balance", self.pool.balance)
         each.insert(0, "loans", 1)
         table = each.groupby(self.pool._segment).sum()
@@ -119,12 +123,12 @@ class Simulation:
         return month
 
     def _values(self, measure: str, month: int | None) -> np.ndarray:
-        kind, events = _measure(measure)
+        kind, events = _measure(measure, self.pool)
         month = self._month(month)
         if kind == "loss" and month == self.pool.horizon:
             parts = [part[:-1, events].sum(axis=(1, 2)) for part in self._sums.segments.values()]
         else:
-            parts = [self._to_date(kind)[event, month - 1] for event in events]
+            parts = list(self._to_date(kind)[events, month - 1]) or [0 * self._to_date(kind)[0, 0]]
         return self._decode(kind, np.sum(parts, axis=0))
 
     def _to_date(self, kind: str) -> np.ndarray:
@@ -146,10 +150,16 @@ class Simulation:
         )
 
 
-def _measure(name: str) -> tuple[str, list[int]]:
+def losses_of(pool: Pool) -> tuple[str, ...]:
+    """The pool's kinds of loss, and then their total."""
+    return (*LOSSES[:-1], "hand_back_loss", LOSSES[-1]) if pool._hand_backs.size else LOSSES
+
+
+def _measure(name: str, pool: Pool) -> tuple[str, list[int]]:
     if name not in _MEASURES:
         raise InputError(f"'{name}' is not a measure. Choose from {', '.join(_MEASURES)}.")
-    return _MEASURES[name]
+    kind, events = _MEASURES[name]
+    return kind, [event for event in events if event < pool._kinds]
 
 
 def _level(level: float) -> float:

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lossbook.simulation import _kernel, _path_kernel
-from lossbook.simulation._amortisation import tabulate
+from lossbook.simulation import _hand_backs, _kernel, _path_kernel
 from lossbook.simulation._chunks import Chunk, seasoned_curves
 from lossbook.simulation._copula import (
     chances_on_paths,
@@ -13,6 +12,7 @@ from lossbook.simulation._copula import (
     hazards_of,
     monthly_chances,
 )
+from lossbook.simulation._expectation import chunk_means
 from lossbook.simulation._nodes import average
 from lossbook.simulation._paths import Paths
 from lossbook.simulation._pool import EVENTS, Pool
@@ -35,9 +35,19 @@ def _lag_terms(pool: Pool, event: str) -> dict[str, Any]:
     return {"lags": (clean, dirty), "dirty_share": share}
 
 
-def _seed(shard: "Shard", chunk: Chunk) -> np.uint64:
-    stream = np.random.SeedSequence(shard.seed, spawn_key=(1, chunk.number))
+def _seed(shard: "Shard", chunk: Chunk, use: int = 1) -> np.uint64:
+    stream = np.random.SeedSequence(shard.seed, spawn_key=(use, chunk.number))
     return stream.generate_state(1, np.uint64)[0]
+
+
+def _hand_back(
+    shard: "Shard", chunk: Chunk, masses: np.ndarray, gone: np.ndarray, sums: Sums
+) -> None:
+    if shard.prices:
+        units = shard.units.exposure, shard.units.loss, shard.units.count_bits
+        own = sums.paths[:, -1], sums.segments[chunk.segment][:, -1]
+        seed = _seed(shard, chunk, 4)
+        _hand_backs.sample(seed, shard.pool, chunk.rows, shard.prices, masses, gone, units, own)
 
 
 class PathSampler:
@@ -45,7 +55,7 @@ class PathSampler:
 
     def __init__(self, shard: "Shard", draws: Paths) -> None:
         self.shard, self.draws, self.count = shard, draws, len(draws.weight)
-        self.paths = np.zeros((len(EVENTS), shard.pool.horizon, self.count + 1, 2), np.int64)
+        self.paths = np.zeros((shard.pool._kinds, shard.pool.horizon, self.count + 1, 2), np.int64)
         self.sums = Sums(self.paths.transpose(2, 0, 1, 3), {}, {})
         self.scratch = _path_kernel.scratch(self.count)
         self.tables: dict[tuple[int, int], dict[str, np.ndarray]] = {}
@@ -75,11 +85,15 @@ class PathSampler:
             chances = monthly_chances(curves, rho, dependence, pool._settles_apart)
             moving = np.isin(range(len(EVENTS)), [*draws.shifts, *draws.falls])
             variance = ((nodes.shift**2 + nodes.scale**-2) * nodes.weight).sum(axis=2)
-            levels, _, centres = average(nodes, hazards, np.sqrt(variance), moving, solve=True)
+            levels, _, centres, masses = average(
+                nodes, hazards, np.sqrt(variance), moving, solve=True
+            )
         else:
             chances, levels = chances_on_paths(curves, rho, dependence, pool._settles_apart)
-            centres = np.zeros_like(levels)
-        by_month, by_loan, owed = tabulate(pool, chunk.rows, cohort, chances, shard.units.exposure)
+            centres, masses = np.zeros_like(levels), np.ones((levels.shape[2], 1))
+        by_month, by_loan, owed = chunk_means(
+            pool, chunk.rows, cohort, curves, chances, shard.units.exposure
+        )
         self.sums.means[chunk.number] = by_month, by_loan
 
         noise = dependence.lgd_volatility * np.sqrt(1 - dependence.lgd_correlation)
@@ -91,7 +105,7 @@ class PathSampler:
                 _path_kernel.Event(
                     level=levels[event],
                     owed=owed[event % len(owed)],
-                    severity=np.ascontiguousarray(pool.severity(event)[chunk.rows], np.float32),
+                    severity=np.ascontiguousarray(pool._severity(event)[chunk.rows], np.float32),
                     centre=centres[event],
                     of_recovery=np.float32(nodes is not None),
                     noise=np.float32(0 if event else noise),
@@ -100,7 +114,7 @@ class PathSampler:
                 )
             )
         if chunk.segment not in self.sums.segments:
-            totals = np.zeros((len(EVENTS), 2, self.count + 1), np.int64)
+            totals = np.zeros((pool._kinds, 2, self.count + 1), np.int64)
             self.sums.segments[chunk.segment] = totals.transpose(2, 0, 1)
         totals = self.sums.segments[chunk.segment].transpose(1, 2, 0)
         unsettled = 1 - curves[-1, :, :-1].T * (not pool._settles_apart)
@@ -112,6 +126,7 @@ class PathSampler:
             self.scratch,
             _path_kernel.Sums(self.paths, totals, shard.units.count_bits),
         )
+        _hand_back(shard, chunk, masses[cohort], self.scratch.gone, self.sums)
 
 
 class CopulaSampler:
@@ -121,10 +136,12 @@ class CopulaSampler:
         self.shard, self.draws = shard, draws
         self.count, horizon = len(draws.weight), shard.pool.horizon
         # The last tile is filled up with a spare scenario, which is thrown away.
-        self.paths = np.zeros((self.count + 1, 2, horizon, 2), np.int64)
+        self.paths = np.zeros((self.count + 1, shard.pool._kinds, horizon, 2), np.int64)
         self.sums = Sums(self.paths, {}, {})
         self.scratch = (_kernel.scratch(), _kernel.scratch())
         self.calendar = _kernel.calendar()
+        words = (self.count + 1) * _kernel.CHUNK // 64 if shard.prices else 0
+        self.gone = np.zeros(words, np.uint64)
         self.factors: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def _factor(self, factor: int, typical: float) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +170,9 @@ class CopulaSampler:
         rho, freedom = shard.correlations[chunk.factor], dependence.degrees_of_freedom
         cohort, curves = seasoned_curves(pool, chunk.rows)
         chances = monthly_chances(curves, rho, dependence, pool._settles_apart)
-        by_month, by_loan, owed = tabulate(pool, chunk.rows, cohort, chances, shard.units.exposure)
+        by_month, by_loan, owed = chunk_means(
+            pool, chunk.rows, cohort, curves, chances, shard.units.exposure
+        )
         self.sums.means[chunk.number] = by_month, by_loan
         if chunk.factor not in self.factors:
             typical = float(default_thresholds(np.array(0.03), freedom))
@@ -183,7 +202,7 @@ class CopulaSampler:
                     independent=independent[event],
                     latent=_NOTHING if event else latent,
                     owed=owed[event % len(owed)],
-                    severity=np.ascontiguousarray(pool.severity(event)[chunk.rows], np.float32),
+                    severity=np.ascontiguousarray(pool._severity(event)[chunk.rows], np.float32),
                     severity_shift=rows[4]
                     if dependence.lgd_volatility and not event
                     else rows[4, :0],
@@ -192,9 +211,10 @@ class CopulaSampler:
                 )
             )
         if chunk.segment not in self.sums.segments:
-            self.sums.segments[chunk.segment] = np.zeros((self.count + 1, 2, 2), np.int64)
+            self.sums.segments[chunk.segment] = np.zeros((self.count + 1, pool._kinds, 2), np.int64)
         competes = curves[2].any() and not pool._settles_apart
         unsettled = (1 - curves[2, :, :-1]).astype(np.float32) if competes else _NOTHING
+        self.gone[:] = 0
         _kernel.sample(
             _seed(shard, chunk),
             tuple(events),
@@ -202,15 +222,18 @@ class CopulaSampler:
             np.array(reach, float),
             self.scratch,
             self.calendar,
+            self.gone,
             _kernel.Sums(
                 self.paths.ravel(),
                 self.sums.segments[chunk.segment].ravel(),
                 order,
+                pool._kinds,
                 pool.horizon,
                 np.float32(shard.units.exposure / shard.units.loss),
                 shard.units.count_bits,
             ),
         )
+        _hand_back(shard, chunk, np.ones((len(cohort), 1)), self.gone, self.sums)
 
 
 def _padded(levels: np.ndarray) -> np.ndarray:

@@ -29,5 +29,5 @@ def contributions(result: Simulation, legend: pd.DataFrame) -> pd.DataFrame:
     cells = result.contributions(CONTRIBUTION_LEVEL).set_index("segment")
     tables = {by: cells.groupby(legend[by].rename("segment")).sum() for by in legend}
     table = pd.concat(tables, names=["by", "segment"]).reset_index()
-    table.insert(6, "total_loss", table["credit_loss"] + table["vt_loss"])
+    table.insert(table.shape[1] - 1, "total_loss", table.filter(like="_loss").sum(axis=1))
     return table

@@ -1,6 +1,6 @@
 """Settings of the loan-level simulation."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -9,6 +9,11 @@ from lossbook.core.settings import InputFile, Section
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Multiplier = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
+_COPULA = {
+    *("correlation", "persistence", "factor_by", "factor_matrix", "factor_correlations"),
+    *("loan_matrix", "vt_correlation", "vt_default_correlation", "degrees_of_freedom"),
+    *("lgd_volatility", "lgd_correlation"),
+}
 
 
 class SimulationSettings(Section):
@@ -29,10 +34,13 @@ class SimulationSettings(Section):
     curves_from: Literal["bands", "emv"] | None = None
     """Default curves for the simulation alone, in place of `[forecast] model`: the calibrated
     bands', or the EMV model's, weighted over macro scenarios."""
-    correlation_from: Literal["config", "emv"] = "config"
-    """Default correlation: `correlation`, or the EMV model's for the horizon."""
+    correlation_from: Literal["history", "config", "emv"] = "history"
+    """`history` draws monthly paths from the book's credit cycle. The others use a copula, with
+    `correlation` or with the EMV model's. To set any key of the copula is to choose `config`."""
     correlation: Fraction = 0.05
     """Asset correlation of defaults between two loans on the same factor."""
+    persistence: Fraction | None = None
+    """Gives the factors a monthly path with this autocorrelation, in place of one lasting draw."""
     factor_by: str | None = None
     """A column or banding each of whose values has its own systematic factor."""
     factor_matrix: InputFile | None = None
@@ -53,6 +61,8 @@ class SimulationSettings(Section):
     """Standard deviation of a normal shock to each default's LGD."""
     lgd_correlation: Fraction = 0.0
     """Share of that shock's variance that comes from the default factor."""
+    reverse_losses: tuple[Annotated[float, Field(gt=0)], ...] = ()
+    """Amounts of total loss for the reverse stress test. By default, twice the expected loss."""
     schedules: InputFile | None = None
     """A file of loan_id, month (a date) and balance, for loans without level instalments."""
     threads: Count | None = None
@@ -62,8 +72,22 @@ class SimulationSettings(Section):
     scheduler: str | None = None
     """Address of a dask.distributed scheduler to run the shards on. It changes no result."""
 
+    @property
+    def sets_copula(self) -> bool:
+        return self.correlation_from != "history"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_copula_is_meant(cls, given: Any) -> Any:
+        if isinstance(given, dict) and _COPULA & given.keys():
+            return {"correlation_from": "config", **given}
+        return given
+
     @model_validator(mode="after")
     def _factors_are_whole(self) -> Self:
+        idle = _COPULA & self.model_dump(exclude_defaults=True).keys()
+        if idle and not self.sets_copula:
+            raise ValueError(f'{min(idle)} has no effect while correlation_from is "history"')
         if (self.factor_by is None) != (self.factor_matrix is None):
             raise ValueError("set factor_by and factor_matrix together")
         if self.factor_correlations and self.factor_by is None:
@@ -105,11 +129,21 @@ class StressCase(Multipliers):
 
     description: str = ""
     """What the case stands for, shown in the report."""
+    preset: Literal["recession", "used_car_slump"] | None = None
+    """A ready-made pair of paths: a recession like that of 2008, or a fall in used-car prices like
+    that of 2022 and 2023."""
+    default_path: dict[Count, Multiplier] = Field(default_factory=dict)
+    """Multipliers on default rates by months ahead, such as `{12 = 2.0, 36 = 1.0}`. The path runs
+    in straight lines from 1 today, and keeps its last value."""
+    vehicle_value_path: dict[Count, Annotated[float, Field(ge=-1, le=1)]] = Field(
+        default_factory=dict
+    )
+    """Falls in vehicle values by months ahead, in the same way, from 0 today."""
     bands: tuple[BandStress, ...] = ()
     """Further multipliers for some of the loans. Those that overlap multiply."""
     vehicle_value_fall: float | None = Field(default=None, ge=-1, le=1)
-    """Fall in vehicle values, as a fraction. It raises LGD and LGVT. By default, that of the
-    macro scenario, or none."""
+    """An immediate fall in vehicle values, as a fraction. It raises LGD and LGVT. By default,
+    that of the macro scenario, or none."""
     cpr: Fraction | None = None
     """Annual rate of partial prepayment, in place of the calibrated one."""
     correlation: Fraction | None = None
@@ -118,3 +152,9 @@ class StressCase(Multipliers):
     """Asset correlation of VTs."""
     macro_scenario: str | None = None
     """A scenario of `[emv] scenarios`, under which the forecast is made."""
+
+    @model_validator(mode="after")
+    def _one_fall(self) -> Self:
+        if self.vehicle_value_path and self.vehicle_value_fall is not None:
+            raise ValueError("set vehicle_value_fall or vehicle_value_path, not both")
+        return self

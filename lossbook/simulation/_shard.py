@@ -9,6 +9,7 @@ import numpy as np
 
 from lossbook.simulation._chunks import Chunk
 from lossbook.simulation._dependence import Dependence
+from lossbook.simulation._hand_backs import Prices
 from lossbook.simulation._paths import Paths
 from lossbook.simulation._pool import Pool
 from lossbook.simulation._samplers import CopulaSampler, PathSampler
@@ -23,6 +24,7 @@ class Shard:
     dependence: Dependence  # without its matrices and its cycle
     correlations: np.ndarray
     scenarios: Scenarios | Paths
+    prices: Prices | None  # if the pool has hand-backs
     by_loan: bool  # `scenarios.default` has a row for each loan
     units: Units
     seed: int

@@ -16,13 +16,39 @@ _NAMES = {
     "lgd_multiplier": "LGD",
     "lgvt_multiplier": "LGVT",
 }
+# By months ahead: default multipliers, and falls in vehicle values. docs/stress.md has the sources.
+_PRESETS: dict[str | None, tuple[dict[int, float], dict[int, float]]] = {
+    None: ({}, {}),
+    "recession": (
+        {6: 1.12, 12: 1.46, 18: 1.9, 22: 2.0, 36: 1.86, 48: 1.7, 72: 1.34, 96: 1.0},
+        {12: 0.15, 24: 0.0},
+    ),
+    "used_car_slump": ({}, {12: 0.15, 24: 0.21}),
+}
 # Gives the columns of that name, as a banding and as the tape has it, for every loan of the book.
 Columns = Callable[[str], list[pd.Series]]
 
 
-def lgvt_after_fall(lgvt: Any, fall: float) -> Any:
+def lgvt_after_fall(lgvt: Any, fall: Any) -> Any:
     """LGVT once what the vehicle fetches has fallen by this fraction."""
     return lgvt + fall * (1 - lgvt)
+
+
+def default_path(case: StressCase, months: int) -> np.ndarray:
+    """The case's multiplier on the default rate in each month ahead."""
+    return _path(case.default_path or _PRESETS[case.preset][0], 1.0, months)
+
+
+def value_falls(case: StressCase, months: int) -> np.ndarray | None:
+    """The case's fall in vehicle values in each month ahead, if it sets one."""
+    if case.vehicle_value_fall is not None:
+        return np.full(months, case.vehicle_value_fall)
+    knots = case.vehicle_value_path or _PRESETS[case.preset][1]
+    return _path(knots, 0.0, months) if knots else None
+
+
+def _path(knots: dict[int, float], today: float, months: int) -> np.ndarray:
+    return np.interp(np.arange(1, months + 1), *np.transpose([(0, today), *sorted(knots.items())]))
 
 
 def multipliers(
@@ -84,13 +110,19 @@ def _changes(given: Multipliers) -> str:
     return ", ".join(f"{label} ×{value:g}" for label, value in values.items() if value != 1)
 
 
-def describe(case: StressCase, fall: float) -> str:
-    """What the case changes. `fall` is its fall in vehicle values, or its macro scenario's."""
+def describe(case: StressCase, falls: np.ndarray) -> str:
+    """What the case changes. `falls` are its own in vehicle values, or its macro scenario's."""
     parts = [f"the macro scenario {case.macro_scenario}"] if case.macro_scenario else []
     parts.append(_changes(case))
     parts += [f"{_changes(band)} where {_loans(band)}" for band in case.bands if _changes(band)]
-    if fall:
-        parts.append(f"vehicle values {-fall * 100:+.3g}%")
+    if ((path := default_path(case, len(falls))) != 1).any():
+        peak = np.abs(path - 1).argmax()
+        parts.append(f"default rates reach ×{path[peak]:.3g} in month {peak + 1}")
+    if falls.any():
+        peak = np.abs(falls).argmax()
+        parts.append(
+            f"vehicle values {-falls[peak] * 100:+.3g}%" + f" by month {peak + 1}" * bool(peak)
+        )
     rates = {
         "CPR": case.cpr,
         "correlation": case.correlation,

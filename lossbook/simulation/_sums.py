@@ -19,10 +19,14 @@ class Units:
     @classmethod
     def of(cls, pool: Pool, dependence: Dependence) -> "Units":
         most = max(pool.balance.sum() + pool._schedules.max(axis=1).sum(), 1e-6)
+        most += pool._hand_backs[:, 3:4].sum()
         if pool._profile is not None:
             most *= 1 + pool._apr.max() / 12 * pool._profile[..., 1].max()
         severity = max(1, -pool._lgd.min(), pool._lgd.max(), np.abs(pool._lgvt).max())
-        severity = (severity + 20 * dependence.lgd_volatility) * (1024 if dependence.cycle else 1)
+        severity += np.abs(pool._hand_backs[:, 4:]).max(initial=0)
+        severity = (severity + 20 * dependence.lgd_volatility) * (
+            1024 if dependence.cycle or pool._prices else 1
+        )
         bits = len(pool).bit_length()
         loss = 2.0 ** (int(np.frexp(most * severity)[1]) - 61)
         return cls(loss, 2.0 ** (int(np.frexp(most)[1]) + bits - 61), bits)

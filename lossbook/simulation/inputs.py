@@ -10,7 +10,7 @@ import pandas as pd
 from lossbook.core.ids import is_in, places
 from lossbook.errors import ConfigError
 from lossbook.simulation import _segments, _stress
-from lossbook.simulation._dependence import Dependence
+from lossbook.simulation._dependence import Cycle, Dependence
 from lossbook.simulation._engine import simulate
 from lossbook.simulation._pool import Pool
 from lossbook.simulation._result import Simulation
@@ -19,6 +19,7 @@ from lossbook.simulation._stress import Columns
 
 _USUAL_SEGMENTS = ("portfolio", "fuel_type", "term_months")
 _MOST_SEGMENTS = 512
+_MONTHS_TO_SALE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,9 @@ class EngineInputs:
     dependence: Dependence
     options: dict[str, Any]
     legend: pd.DataFrame  # each segment's value in the columns that loss is split by
+    portfolios: pd.Series  # and its portfolio
+    cycle: Cycle | None  # the book's, even if the config sets a copula
+    falls: np.ndarray  # in vehicle values, by month ahead
     changes: str  # what the stress case changes, in words
     warnings: list[str]
     no_losses: str | None  # why severities are not known. Only events may then be used
@@ -36,23 +40,32 @@ class EngineInputs:
 
 
 def stressed(
-    loans: pd.DataFrame, lgd: np.ndarray, case: StressCase, fall: float, columns: Columns
-) -> tuple[pd.DataFrame, str, list[str]]:
-    """The loans under the case, its changes in words, and its bands that pick no loan.
+    loans: pd.DataFrame, lgd: np.ndarray, case: StressCase, falls: np.ndarray, columns: Columns
+) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
+    """The loans and their LGVT by month under the case, and its bands that pick no loan.
 
-    `lgd` already allows for the `fall` in vehicle values. It is large, so is multiplied in place.
+    `lgd` already allows for the `falls` in vehicle values. It is large, so is multiplied in place.
     """
     factors, idle = _stress.multipliers(case, loans["loan_id"], columns)
     lgd *= factors["lgd_multiplier"].to_numpy(lgd.dtype)[:, None]
-    lgvt = _stress.lgvt_after_fall(loans["lgvt"], fall) * factors["lgvt_multiplier"]
-    loans = loans.assign(lgvt=lgvt, **factors[["default_multiplier", "vt_multiplier"]])
-    return loans, _stress.describe(case, fall), idle
+    lgvt = _stress.lgvt_after_fall(loans[["lgvt"]].to_numpy(), falls if np.ptp(falls) else falls[0])
+    lgvt *= factors[["lgvt_multiplier"]].to_numpy()
+    return loans.assign(**factors[["default_multiplier", "vt_multiplier"]]), lgvt, idle
+
+
+def stressed_in_default(
+    loans: pd.DataFrame, case: StressCase, falls: np.ndarray, columns: Columns
+) -> pd.Series:
+    """The expected loss under the case of loans already in default, whose cars are sold soon."""
+    factor = _stress.multipliers(case, loans["loan_id"], columns)[0]["lgd_multiplier"].to_numpy()
+    loss = loans["expected_loss"] + falls[:_MONTHS_TO_SALE].mean() * loans["vehicle_proceeds"]
+    return np.minimum(loss * factor, np.maximum(loss, loans["balance"]))
 
 
 def segmented(
-    loans: pd.DataFrame, settings: SimulationSettings, columns: Columns
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The loans with their `segment` and `factor`, and what each segment stands for."""
+    loans: pd.DataFrame, settings: SimulationSettings, columns: Columns, portfolio: pd.Series
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+    """The loans with their `segment` and `factor`, and each segment's values and its portfolio."""
 
     def values(name: str) -> pd.Series:
         column = columns(name)[0]
@@ -68,9 +81,18 @@ def segmented(
             f"simulation.segments gives {len(legend):,} combinations, and at most "
             f"{_MOST_SEGMENTS} can be simulated. Name fewer columns, or band them."
         )
+    # Capital is shared out by portfolio, so no segment may span two.
+    sizes = portfolio.value_counts()
+    kept = portfolio.isin(sizes.sort_index().nlargest(_MOST_SEGMENTS * 2 // len(legend)).index)
+    segment, legend = _segments.combine(groups.assign(_portfolio=portfolio.where(kept, "the rest")))
     if settings.factor_by:
         loans = loans.assign(factor=_segments.as_labels(values(settings.factor_by)))
-    return loans.assign(segment=segment), legend
+    portfolios = legend.pop("_portfolio")
+    return (
+        loans.assign(segment=segment),
+        legend if legend.size else legend.assign(pool="all"),
+        portfolios,
+    )
 
 
 def dependence_of(
@@ -79,9 +101,17 @@ def dependence_of(
     case: StressCase,
     measured: float | None,
     matrices: dict[str, Any],
+    cycle: Cycle | None,
     warnings: list[str],
 ) -> Dependence:
-    """The copula. `measured` is the EMV model's correlation, if it could tell one."""
+    """The cycle, or the copula that is set. `measured` is the EMV model's correlation, if any."""
+    if cycle and not settings.sets_copula and case.correlation is case.vt_correlation is None:
+        return Dependence(cycle=cycle)
+    if pool._prices:
+        warnings.append(
+            "A correlation is set, so the simulation uses a copula. Used-car prices then move "
+            "hand-backs alone, and independently of defaults."
+        )
     correlation, own = settings.correlation, settings.factor_correlations
     if case.correlation is not None:
         correlation, own = case.correlation, {}
@@ -109,6 +139,7 @@ def dependence_of(
         degrees_of_freedom=settings.degrees_of_freedom,
         lgd_volatility=settings.lgd_volatility,
         lgd_correlation=settings.lgd_correlation,
+        persistence=settings.persistence,
         repair=settings.repair_matrix,
         **matrices,
     )

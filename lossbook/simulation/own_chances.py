@@ -2,13 +2,27 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lossbook.errors import InputError
+from lossbook.simulation._chunks import seasoned_curves
 from lossbook.simulation._frames import Table
-from lossbook.simulation._pool import PAST_MATURITY, Pool, build_pool, multipliers
+from lossbook.simulation._kernel import CHUNK
+from lossbook.simulation._pool import PAST_MATURITY, Pool, _combinations, build_pool, multipliers
+from lossbook.simulation._pool import PriceRisk as PriceRisk
+
+
+class HandBacks(NamedTuple):
+    """Each loan's option to return the car in place of its last payment."""
+
+    month: np.ndarray  # from 1
+    reaches: np.ndarray  # the chance of closing then with no earlier event; 0 with no option
+    share: np.ndarray  # the chance of a hand-back, given that
+    exposure: np.ndarray
+    severity: np.ndarray
 
 
 def riskless_pool(loans: pd.DataFrame, horizon: int, **options: Any) -> Pool:
@@ -54,6 +68,38 @@ def with_chances(
         rates[:, rows, 1 : default.shape[1] + 1] = [*own, 1 - _share(unsettled, before)]
     every = np.arange(len(pool))
     return replace(pool, _rates=rates, _curve=every, _start=0 * every, _settles_apart=True)
+
+
+def with_collateral(
+    pool: Pool,
+    lgvt: np.ndarray | None = None,
+    hand_backs: HandBacks | None = None,
+    prices: PriceRisk | None = None,
+) -> Pool:
+    """The pool with LGVT by (loan, month), hand-backs and uncertain prices about them."""
+    table = np.zeros((len(pool), len(HandBacks._fields)))
+    if hand_backs is not None:
+        table = np.column_stack(hand_backs).astype(float)
+        table[(table[:, 0] > pool.horizon) | (table[:, 1] == 0)] = 0
+        if not np.isfinite(table).all() or table[:, :4].min() < 0 or table[:, 1:3].max() > 1 + 1e-6:
+            raise InputError(
+                "A hand-back has a chance outside 0 to 1, or an amount that is missing."
+            )
+        for rows in np.array_split(np.flatnonzero(table[:, 1]), 1 + len(pool) // CHUNK):
+            cohort, curves = seasoned_curves(pool, rows)
+            table[rows, 1] = _share(table[rows, 1], (1 - curves[:-1, cohort, -1]).prod(axis=0))
+    table[:, 0] = np.maximum(table[:, 0], 1)
+    lgvt = pool._lgvt if lgvt is None else lgvt
+    return replace(pool, _lgvt=lgvt, _hand_backs=table, _prices=prices)
+
+
+def with_default_path(pool: Pool, path: np.ndarray) -> Pool:
+    """The pool with its default rate in each month ahead multiplied."""
+    curve, first = _combinations(pool._curve, pool._start)
+    rates = pool._rates.take(pool._curve[first], axis=1)
+    ahead = np.arange(rates.shape[2]) - pool._start[first, None]
+    rates[0] = np.minimum(rates[0] * path.take(ahead - 1, mode="clip"), 1)
+    return replace(pool, _curve=curve, _rates=rates)
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

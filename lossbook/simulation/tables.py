@@ -8,12 +8,13 @@ import pandas as pd
 
 from lossbook.core.model import Findings
 from lossbook.simulation._dependence import Dependence
-from lossbook.simulation._result import LEVELS, LOSSES, Simulation, year_ends
+from lossbook.simulation._result import LEVELS, LOSSES, Simulation, losses_of, year_ends
 from lossbook.simulation._statistics import Estimate
 from lossbook.simulation._subsample import Subsamples
 
 CONTRIBUTION_LEVEL = 0.99
 BAND_LEVELS = (0.0005, 0.005, 0.01, 0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975, 0.99, 0.995, 0.9995)
+EVENTS = {"credit_loss": "defaults", "vt_loss": "vts", "hand_back_loss": "hand_backs"}
 _BINS = 60
 # Standard errors by which the simulated mean may miss the exact one.
 _TOLERANCE = 5
@@ -25,9 +26,9 @@ def build_tables(
     """The tables `summary`, `losses`, `by_month`, `by_year`, `risk` and `histogram`."""
     pool, by_month = result.pool, result.expected.by_month
     if isinstance(result, Simulation):
-        risk = result.risk(levels, range(1, pool.horizon + 1))
-        means = {measure: result.mean(measure) for measure in LOSSES}
-        outcomes = {measure: result.outcomes(measure) for measure in LOSSES}
+        risk = result.risk(levels, range(1, pool.horizon + 1), losses_of(pool))
+        means = {measure: result.mean(measure) for measure in losses_of(pool)}
+        outcomes = {measure: result.outcomes(measure) for measure in means}
     else:
         risk, means, outcomes = result.risk, result._means, result._outcomes
     about = {
@@ -90,14 +91,15 @@ def describe(dependence: Dependence, factors: int) -> str:
 
 
 def _losses(by_month: pd.DataFrame, means: Mapping[str, Estimate]) -> pd.DataFrame:
-    credit, vt, defaults, vts = by_month[["credit_loss", "vt_loss", "defaults", "vts"]].sum()
+    kinds = list(means)[:-1]
+    losses, events = by_month[kinds].sum(), by_month[[EVENTS[kind] for kind in kinds]].sum()
     return pd.DataFrame(
         {
-            "measure": LOSSES,
-            "expected_loss": [credit, vt, credit + vt],
-            "expected_events": [defaults, vts, defaults + vts],
-            "simulated_mean": [means[measure].value for measure in LOSSES],
-            "standard_error": [means[measure].standard_error for measure in LOSSES],
+            "measure": list(means),
+            "expected_loss": [*losses, sum(losses)],
+            "expected_events": [*events, sum(events)],
+            "simulated_mean": [mean.value for mean in means.values()],
+            "standard_error": [mean.standard_error for mean in means.values()],
         }
     )
 
@@ -106,12 +108,13 @@ def _by_year(by_month: pd.DataFrame, risk: pd.DataFrame) -> pd.DataFrame:
     """The paper's Figure 4, in money."""
     years = by_month.groupby((by_month["month"] + 11) // 12)
     flows = ["defaults", "vts", "credit_loss", "vt_loss", "default_exposure", "vt_exposure"]
-    table = years[[*flows, "principal_repaid"]].sum()
+    table = years[[*flows, *by_month.filter(like="hand_back"), "principal_repaid"]].sum()
     table["balance"] = years["balance"].last()
     tail = risk[risk["level"] == 0.999].pivot(index="month", columns="measure", values="quantile")
-    for measure in LOSSES[:2]:
+    measures = risk["measure"].unique()
+    for measure in measures[:-1]:
         table[f"cumulative_{measure}"] = table[measure].cumsum()
-    for measure in LOSSES:
+    for measure in measures:
         table[f"{measure}_999"] = tail.loc[year_ends(len(by_month)), measure].to_numpy()
     return table.rename_axis("year").reset_index()
 
@@ -128,7 +131,8 @@ def _histogram(measure: str, values: np.ndarray) -> pd.DataFrame:
 def bands(result: Simulation) -> pd.DataFrame:
     """Quantiles of each cumulative measure at each month, for backtests."""
     ranks = np.ceil(np.array(BAND_LEVELS) * result.scenarios - 1e-9).astype(int) - 1
-    measures = (*LOSSES, "defaults", "vts", "default_exposure", "vt_exposure")
+    measures = [*LOSSES, "defaults", "vts", "default_exposure", "vt_exposure"]
+    measures += list(result.expected.by_month.filter(like="hand_back"))
     values = [np.sort(result.paths(measure).T, axis=1)[:, ranks] for measure in measures]
     index = pd.MultiIndex.from_product(
         [measures, range(1, result.pool.horizon + 1), BAND_LEVELS],
@@ -144,7 +148,8 @@ def agreement(result: Simulation) -> tuple[bool, str, dict[str, float]]:
     loss = pool.balance.max() * max(1, np.abs(pool._lgvt).max(), pool._lgd.max())
     # A cycle's levels are solved on a few groups of scenarios, to about this precision.
     misses, precision = {}, 1e-6 if getattr(result._draws, "nodes", None) is None else 5e-4
-    for measure, one in (("credit_loss", loss), ("vt_loss", loss), ("defaults", 1), ("vts", 1)):
+    kinds = losses_of(pool)[:-1]
+    for measure, one in (dict.fromkeys(kinds, loss) | {EVENTS[kind]: 1 for kind in kinds}).items():
         value, error = result.mean(measure)
         error = max(error, 2 * one / result.scenarios, precision * abs(exact[measure]), 1e-12)
         misses[measure] = (value - exact[measure]) / error
@@ -191,7 +196,7 @@ def summarise(tables: Mapping[str, pd.DataFrame]) -> dict[str, tuple[Any, str]]:
         for column in ("quantile", "quantile_error", "shortfall", "shortfall_error"):
             values = dict(zip(map(str, final["level"]), final[column].tolist(), strict=True))
             keys[f"{name}.{column}s"] = (values, f"risk.{column}")
-    years = tables["by_year"][["year", "defaults", "vts", "credit_loss", "vt_loss"]]
+    years = tables["by_year"].filter(["year", *EVENTS.values(), *EVENTS])
     keys["by_year"] = (years.to_dict("records"), "by_year")
     keys["horizon"] = (about["horizon"], "summary.horizon")
     return keys
@@ -209,13 +214,13 @@ def without_losses(
         losses = table.filter(regex="_loss|^simulated_mean$|^standard_error$")
         found.tables[f"simulation_{name}"] = table.assign(**losses * np.nan)
     found.tables["simulation_bands"] = found.tables["simulation_bands"].query(
-        "measure not in @LOSSES"
+        "not measure.str.endswith('_loss')"
     )
     found.note("warning", reason)
     kept = {key: figure for key, figure in figures.items() if "." not in key}
     years = found.tables["simulation_by_year"][list(figures["by_year"][0][0])]
     kept["by_year"] = (years.to_dict("records"), "by_year")
-    for name in ("credit", "vt", "total"):
+    for name in found.tables["simulation_losses"]["measure"].str.removesuffix("_loss"):
         events = figures[f"{name}.expected_events"][0]
         kept[name] = (
             {"expected_events": events, "expected_loss": None, "skipped": reason},

@@ -11,15 +11,17 @@ from lossbook.errors import InputError
 from lossbook.simulation import Dependence, _simd, build_pool, expect, simulate, tables
 from lossbook.simulation._dependence import Cycle, Process
 from lossbook.simulation._paths import autoregression
+from lossbook.simulation.own_chances import HandBacks, PriceRisk, with_collateral
 
 
 def loadings(law, months):
-    """Recoveries fall and VTs rise with defaults, in a calm law and a rare wild one."""
-    path = (0.15, 0.4)[law] * autoregression(0.95, months)
-    return {"default": path, "vt": 0.5 * path, "default_recovery": -path, "vt_recovery": -path}
+    """VTs rise with defaults, in a calm law and a rare wild one."""
+    path = (0.35, 0.9)[law] * autoregression(0.95, months)
+    return {"default": path, "vt": 0.5 * path, "news": np.tri(months)}
 
 
 CYCLE = Dependence(cycle=Cycle((Process(np.array([0.9, 0.1]), loadings),), {"default": 0.05}))
+PRICES = PriceRisk(volatility=0.1, correlation=-0.6, vt_slope=2, hand_back_slope=5)
 
 
 @pytest.mark.parametrize(("rho", "phi"), [(0.05, 0.9), (0.5, 0.5), (0.9, 0.99)])
@@ -44,7 +46,7 @@ def test_a_path_with_no_memory_leaves_the_curves_as_they_are():
 def test_a_cycle_keeps_each_loans_own_chances_and_severities():
     frame, curves = mixed(3000, scale=2)
     frame["segment"] = frame["curve"] + frame["term_months"].astype(str)
-    pool = build_pool(frame, curves)
+    pool = with_collateral(build_pool(frame, curves), prices=PRICES)
     result = simulate(pool, CYCLE, scenarios=4000)
     exact = expect(pool)
     assert result.expected.by_month.equals(exact.by_month)
@@ -57,12 +59,13 @@ def test_a_cycle_keeps_each_loans_own_chances_and_severities():
         mean = sums[:-1, 0].sum(axis=1) @ result._draws.weight * result._units.loss
         assert mean == pytest.approx(each[code], rel=0.04)
     rate = result.outcomes("credit_loss") / result.outcomes("default_exposure")
-    assert np.corrcoef(rate, result.outcomes("defaults"))[0, 1] > 0.6
+    assert np.corrcoef(rate, result.outcomes("defaults"))[0, 1] > 0.2
 
 
 def test_a_mixture_of_laws_has_its_own_tail():
     pool = build_pool(loans(20_000, term_months=1), curve("a", 0.02), horizon=1)
-    result, sigmas = simulate(pool, CYCLE, scenarios=4000), np.array([0.15, 0.4])
+    result = simulate(pool, CYCLE, scenarios=4000)
+    sigmas = np.array([0.35, 0.9]) * 0.02 / stats.norm.pdf(special.ndtri(0.02))
 
     def rate(level):
         return special.ndtr(level / np.sqrt(1 + sigmas**2)) @ [0.9, 0.1]
@@ -81,6 +84,32 @@ def test_sure_events_happen_once(dependence):
     result = simulate(build_pool(frame, pd.concat(curves)), dependence, scenarios=50)
     assert set(result.outcomes("defaults")) == set(result.outcomes("vts", 1)) == {100}
     assert tables.agreement(result)[0]
+
+
+@pytest.mark.parametrize("dependence", [CYCLE, Dependence(), Dependence(persistence=0.9)])
+def test_hand_backs_keep_their_mean_and_take_nothing_from_other_events(dependence):
+    plain, ones = build_pool(*mixed(1500), horizon=40), np.ones(1500)
+    terms = HandBacks(plain._instalments, 0.2 * ones, 0.3 * ones, plain.balance / 3, 0.15 * ones)
+    pool = with_collateral(plain, hand_backs=terms, prices=PRICES)
+    result = simulate(pool, dependence, scenarios=3000)
+    found = result.expected.by_loan
+    assert found["credit_loss"].equals(expect(plain, dependence).by_loan["credit_loss"])
+    if dependence.persistence is None:
+        assert found["hand_backs"].to_numpy() == pytest.approx(0.06 * (terms.month <= 40))
+    assert tables.agreement(result)[0]
+    parts = sum(result.outcomes(f"{kind}_loss") for kind in ("credit", "vt", "hand_back"))
+    assert result.outcomes() == pytest.approx(parts)
+    assert result.quantile(0.99, "hand_back_loss").value > 3 * result.mean("hand_back_loss").value
+    again = simulate(pool, dependence, scenarios=3000, shards=2, threads=1)
+    assert np.array_equal(result.paths("hand_back_loss"), again.paths("hand_back_loss"))
+
+
+@pytest.mark.parametrize("dependence", [CYCLE, Dependence()])
+def test_a_loan_that_is_handed_back_has_no_other_event(dependence):
+    pool, ones = build_pool(loans(100), curve("a", 0.05, 0.05)), np.ones(100)
+    terms = HandBacks(12 * ones, 0.95**24 * ones, ones, ones, ones)
+    result = simulate(with_collateral(pool, hand_backs=terms), dependence, scenarios=200)
+    assert set(sum(result.outcomes(each) for each in ("defaults", "vts", "hand_backs"))) == {100}
 
 
 def test_stated_errors_match_the_spread_between_seeds():

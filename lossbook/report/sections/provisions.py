@@ -1,10 +1,10 @@
-"""IFRS 9 provisions, their movement, and capital."""
+"""IFRS 9 provisions, and their movement."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
-from lossbook.charts.losses import BASES, LAWS, MODELS, REASONS, provision_by_stage
+from lossbook.charts.losses import MODELS, REASONS, provision_by_stage
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -18,7 +18,7 @@ from lossbook.report.sections import (
     show,
 )
 
-TITLE = "Provisions and capital"
+TITLE = "Provisions"
 ORDER = 20
 
 CAUSES = {
@@ -46,13 +46,6 @@ BRIDGE = {
     "stage_3": "Loans already in default (stage 3)",
     "provision": "Provision",
 }
-CORRELATIONS = {
-    "emv": "The first row is the headline. Point in time takes the macro forecast as certain. A "
-    "correlation measured on a few years can miss a severe recession, which is one reason why "
-    "Basel's figure is usually higher.",
-    "basel": "The correlation is Basel's, as the book's own cannot be measured.",
-    "config": "The correlation is set in the config.",
-}
 
 
 def _with_total(frame: pd.DataFrame, label: str, columns: list[str]) -> pd.DataFrame:
@@ -62,9 +55,8 @@ def _with_total(frame: pd.DataFrame, label: str, columns: list[str]) -> pd.DataF
 
 def build(results: Results) -> Section:
     stages = results.frame("provision_stages")
-    ecl, capital = results.summary["ecl"], results.summary.get("capital", {})
+    ecl = results.summary["ecl"]
     source = MODELS[ecl["pd_source"]]
-    level = show(100 * capital.get("level", 0.999), "text")
     figures = [
         Figure(
             "Credit provision",
@@ -73,8 +65,6 @@ def build(results: Results) -> Section:
             f"{show(ecl['coverage'], 'percent')} of balances",
         ),
         Figure("VT loss", ecl["vt"], "money", "in addition"),
-        Figure("Economic capital", capital.get("economic"), "money", f"one year, {level}%"),
-        Figure("Basel IRB capital", capital.get("irb"), "money", "for comparison"),
     ]
     return Section(
         TITLE,
@@ -89,8 +79,6 @@ def build(results: Results) -> Section:
             *_stages(results, stages, ecl),
             *part("From expected loss to the provision", _bridge, results),
             *part("Movement", _movement, results),
-            *part("Capital", _capital, results),
-            *part("Capital by portfolio", _portfolios, results, folded=True),
         ],
     )
 
@@ -178,58 +166,4 @@ def _movement(results: Results) -> Iterator[Block]:
     columns |= {"ecl": ("Provision", "money:2"), "vt_loss": ("VT loss", "money:2")}
     yield Table(
         f"Movement since {since}, by stage", table, {"name": "Cause", **columns}, total=True
-    )
-
-
-def _capital(results: Results) -> Iterator[Block]:
-    economic, irb = results.frame("capital_economic"), results.frame("capital_irb")
-    yield Table(
-        "Economic capital: one year's credit loss on performing loans",
-        economic.assign(method=economic["method"].map(LAWS), basis=economic["basis"].map(BASES)),
-        {
-            "method": "Loss law",
-            "basis": "Basis",
-            "correlation": ("One-year correlation", "percent"),
-            "expected_loss": ("Expected loss", "money"),
-            "quantile": (f"{show(100 * economic['level'].iloc[0])}% loss", "money"),
-            "capital": ("Capital", "money"),
-        },
-        "Exposure is today's balance, LGD is not stressed, and the book is taken as very large. "
-        + CORRELATIONS[economic["correlation_from"].iloc[0]],
-    )
-    names = irb["loans"].map({"performing": "Performing", "in_default": "In default"})
-    yield Table(
-        "Basel IRB capital, as other retail exposures",
-        _with_total(irb.assign(loans=names), "loans", ["exposure", "rwa", "capital"]),
-        {
-            "loans": "Loans",
-            "exposure": ("Exposure", "money"),
-            "pd": ("PD", "percent"),
-            "lgd": ("Downturn LGD", "percent:1"),
-            "risk_weight": ("Risk weight", "percent:1"),
-            "rwa": ("Risk-weighted assets", "money"),
-            "capital": ("Capital", "money"),
-        },
-        f"LGD includes a downturn factor of {show(irb['downturn_factor'].iloc[0], 'times')} and a "
-        f"margin of conservatism of {show(irb['margin'].iloc[0], 'times')}.",
-        total=True,
-    )
-
-
-def _portfolios(results: Results) -> Iterator[Block]:
-    columns = {
-        "balance": ("Balance", "money"),
-        "standalone": ("Capital alone", "money"),
-        "contribution": ("Share of the whole's", "money"),
-        "diversification": ("Diversification benefit", "money"),
-        "normal_contribution": ("Share, normal approximation", "money"),
-    }
-    yield Table(
-        "Capital alone and together",
-        _with_total(results.frame("capital_portfolios"), "portfolio", list(columns)),
-        {"portfolio": "Portfolio", **columns},
-        "Each portfolio has its own cycle here, so the total is near the headline but not equal "
-        "to it. Shares are simulated. The last column treats loss as normal, and so misses its "
-        "long tail.",
-        total=True,
     )

@@ -18,6 +18,7 @@ from lossbook.report.sections import (
     part,
     show,
 )
+from lossbook.report.sections.stress import reverse_stress
 
 TITLE = "Securitisation"
 ORDER = 65
@@ -55,21 +56,18 @@ def build(results: Results) -> Section:
     widest = losses[losses["loss"] == losses["loss"].iloc[0]]
     level = _percent(results.config.securitisation.tail_level)
 
-    def each(column: str) -> str:
-        return " and ".join(
-            f"{show(row[column], 'percent')} by the {row['name'].lower()} model"
-            for _, row in widest.iterrows()
-        )
-
+    first = widest.iloc[0]
+    challenger = " The subgroup model is shown beside it as a challenger." * (len(widest) > 1)
     return Section(
         TITLE,
         [
             Paragraph(
                 f"Over its remaining {pool['months']:.0f} months, the securitised pool of "
                 f"{show(pool['loans'], 'count')} performing loans is expected to lose "
-                f"{each('expected_loss')}. With {level} confidence it loses no more than "
-                f"{each('tail_loss')}. Losses are shares of today's balance"
-                + (", and include VT." if len(widest) < len(losses) else ".")
+                f"{show(first['expected_loss'], 'percent')}. With {level} confidence it loses no "
+                f"more than {show(first['tail_loss'], 'percent')}. Losses are shares of today's "
+                f"balance{', and include VT' * (len(widest) < len(losses))}. These figures are the "
+                f"{first['name'].lower()} model's.{challenger}"
             ),
             Figures(
                 [
@@ -104,6 +102,7 @@ def build(results: Results) -> Section:
                 if len(widest) > 1
                 else ()
             ),
+            *part("Reverse stress test", reverse_stress, results, "securitisation_reverse_stress"),
             *part("Subgroups", _subgroups, results, level, folded=True),
             *part("Vectors for a waterfall", _vectors, results, folded=True),
         ],
@@ -236,11 +235,11 @@ def _bridge(results: Results, level: str) -> Iterator[Block]:
         "month that a loan has left. Good and bad months partly cancel, so a correlation "
         "measured monthly is converted to the one that gives lifetime loss the same variance.",
         "subgroup_at_engine_correlation": "Correlation. The subgroup model has only the cycles in "
-        "its history, and lets subgroups diversify. The engine applies the correlation set under "
-        "[simulation] to a loan's whole life. The row between them isolates that.",
-        "loan_level": "Detail. The engine gives each loan its band's curve, where the subgroup "
-        "model treats a subgroup's loans alike. Both use the same exposures and LGDs, and neither "
-        "looks at today's arrears, so their agreement does not test those.",
+        "its history, and lets subgroups diversify. The engine's cycle also has a prior, and "
+        "doubt about the forecast. The row between them has the correlation that amounts to.",
+        "loan_level": "Detail. The engine gives each loan its own forecast, with today's arrears, "
+        "where the subgroup model treats a subgroup's loans alike. Both use the same exposures and "
+        "LGDs, so their agreement does not test those.",
     }
     yield Bullets([reasons[model] for model in bridge["model"]])
 

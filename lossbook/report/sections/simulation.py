@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
 from lossbook.charts.losses import MEASURES, distribution
@@ -22,6 +23,7 @@ TITLE = "Loss distribution"
 ORDER = 10
 
 _FEWEST_LOANS = 10
+_OTHER_LOSSES = ("vt_loss", "hand_back_loss")
 _NO_VTS = "The curves give no voluntary terminations (VTs), so credit loss is the total loss."
 Tables = Mapping[str, pd.DataFrame]
 
@@ -62,6 +64,12 @@ def section(tables: Tables) -> Section:
             f"standard error {show(worst['quantile_error'], 'short')}",
         ),
     ]
+    has_vts, has_hand_backs = (losses["expected_events"].get(m, 0) > 0 for m in _OTHER_LOSSES)
+    if has_hand_backs:
+        note = events("hand_back_loss", "hand-backs")
+        figures.insert(
+            2, Figure("Expected hand-back loss", expected["hand_back_loss"], "short", note)
+        )
     if about.get("in_default_loans", 0) > 0:
         note = (
             f"best estimate on {show(about['in_default_loans'], 'count')} loans owing "
@@ -70,8 +78,9 @@ def section(tables: Tables) -> Section:
         figures.append(
             Figure("Loss already in default", about["in_default_expected_loss"], "short", note)
         )
-    has_vts = losses.loc["vt_loss", "expected_events"] > 0
-    causes = "defaults and voluntary terminations (VTs)" if has_vts else "defaults"
+    others = ["voluntary terminations (VTs)"] * int(has_vts) + ["hand-backs"] * int(has_hand_backs)
+    causes = " and ".join(["defaults", *others])
+    shown = [name for name in losses.index if losses["expected_events"][name] > 0]
     lead = (
         f"Over {about['horizon']} months, {show(about['loans'], 'count')} performing loans owing "
         f"{show(about['balance'], 'money')} are expected to lose "
@@ -84,10 +93,10 @@ def section(tables: Tables) -> Section:
         [
             Paragraph(lead),
             Figures(figures),
-            *([] if has_vts else [Paragraph(_NO_VTS, "note")]),
+            *([] if others else [Paragraph(_NO_VTS, "note")]),
             *(
                 distribution(tables["histogram"], name, expected[name], tail["quantile"][name])
-                for name in (MEASURES if has_vts else ["credit_loss"])
+                for name in (shown if others else ["credit_loss"])
             ),
             _over_time(tables),
             _yearly(tables["by_year"], about["balance"]),
@@ -101,7 +110,7 @@ def _over_time(tables: Tables) -> Block:
     risk, months = tables["risk"], tables["by_month"].set_index("month")
     total = risk[risk["measure"] == "total_loss"]
     frame = total.pivot(index="month", columns="level", values="quantile").rename(columns=str)
-    frame["expected"] = (months["credit_loss"] + months["vt_loss"]).cumsum()
+    frame["expected"] = months.filter(like="_loss").sum(axis=1).cumsum()
     return charts.lines(
         "Total loss as it builds up",
         frame.reset_index(),
@@ -130,6 +139,9 @@ def _yearly(years: pd.DataFrame, balance: float) -> Block:
         "balance": ("Closing balance", "percent:1"),
         "principal_repaid": ("Principal repaid", "percent:1"),
     }
+    if np.any(years.get("hand_backs", 0)):
+        columns["hand_backs"] = ("Hand-backs", "count")
+        columns["cumulative_hand_back_loss"] = ("Expected hand-back loss", "percent:2")
     shares = {name: years[name] / balance for name, (_, kind) in columns.items() if kind != "count"}
     return Table(
         "Year by year, as a share of today's balance",
@@ -194,7 +206,7 @@ def _precision(tables: Tables, final: pd.DataFrame) -> Iterator[Block]:
             "shortfall_error": ("Its standard error", "money"),
         },
         note="Expected shortfall is the mean loss beyond the quantile. Standard errors measure "
-        "the simulation's noise, not doubt about the curves or the correlation.",
+        "the simulation's noise alone.",
     )
     yield Table(
         "Simulated against exact expected loss",
