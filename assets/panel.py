@@ -1,7 +1,12 @@
 """The loan-month panel and its events."""
 
 from lossbook.assets._runtime import Check, Step, stage
-from lossbook.curves.contracts import TRIGGER_COLUMNS, describe_changes, describe_closures
+from lossbook.curves.contracts import (
+    CLOSURE_COLUMNS,
+    TRIGGER_COLUMNS,
+    describe_changes,
+    describe_closures,
+)
 from lossbook.errors import ConfigError
 from lossbook.tape._schema import MAX_TERM
 
@@ -33,26 +38,27 @@ def panel(step: Step) -> None:
                 f"[events] default_on has {trigger}, but performance has no {column}. Add that "
                 "column, or take the trigger out."
             )
-    closing = rules.model_dump(include={"default_instalments", "removed_in_arrears"})
-    step.write_sql("closures", **closing)
+    closing = rules.model_dump(include={"default_instalments", "removed_in_arrears", "vanished"})
+    step.write_sql("closures", as_of=step.month, **closing)
     step.write_sql_by_loan(
-        "contract_changes", longest=MAX_TERM, default_instalments=rules.default_instalments
+        "contract_changes", longest=2 * MAX_TERM, default_instalments=rules.default_instalments
     )
     step.write_sql(
         "default_spells",
         default_days=rules.default_days or 30 * rules.default_instalments,
         on_restructuring="restructuring" in rules.default_on,
         on_litigation="litigation" in rules.default_on,
-        **rules.model_dump(exclude={"default_days", "default_on"}),
+        **rules.model_dump(exclude={"default_days", "default_on", "vanished"}),
     )
     step.write_sql("event_exposures", lookback_months=step.config.workout.lookback_months)
     step.write_sql_by_loan("loan_months")
     step.write_sql("events")
-    made, given = step.stored("loan_months").rows, step.stored("performance").rows
+    closures = step.frame("closures", CLOSURE_COLUMNS)
+    made = step.stored("loan_months").rows - int(closures["dropped"].sum())
+    given = step.stored("performance").rows
     step.check(
         "keeps_every_row", made == given, f"loan_months has {made:,} rows, performance {given:,}."
     )
-    closures = step.frame("closures", ["status", "inferred", "forgiven", "removed_in_arrears"])
     step.keep(describe_closures(closures, rules.removed_in_arrears))
     step.keep(describe_changes(step.sql("changed_contracts", as_of=step.month)))
 

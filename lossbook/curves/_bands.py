@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from lossbook.core.labels import pool_rare
 from lossbook.errors import ConfigError
 
 DEFAULT_BANDS = ("term_months", "credit_score", "ltv", "fuel_type")
@@ -57,7 +58,7 @@ def band_labels(values: pd.Series, edges: Sequence[float] | None = None) -> pd.C
     if numeric and edges is None:
         edges = _default_edges(values)
     if edges is None:
-        codes, distinct = pd.factorize(values, sort=True)
+        codes, distinct = pd.factorize(pool_rare(values), sort=True)
         labels = [_number(value) if numeric else str(value) for value in distinct]
     else:
         numbers = values.to_numpy(float, na_value=np.nan)

@@ -30,6 +30,9 @@ class EventSettings(Section):
     removed_in_arrears: Literal["risk", "default", "repaid"] = "risk"
     """A loan sold or repurchased while in arrears counts at the risk that its arrears imply, as a
     default, or as repaid. The last suits an investor whose seller must buy such loans at par."""
+    vanished: Literal["infer", "settled", "censored"] = "infer"
+    """What became of a loan that leaves the tape up to date, with no closing row. `infer` takes
+    such loans as settled if the tape shows hardly any other settlement, and else as censored."""
     redefault_months: int = Field(9, ge=0)
     """A default within this many months of a cure continues the earlier default."""
 

@@ -4,6 +4,7 @@ import pandas as pd
 
 from lossbook.core.model import Findings
 
+CLOSURE_COLUMNS = ("status", "inferred", "forgiven", "removed_in_arrears", "dropped")
 TRIGGER_COLUMNS = {"restructuring": "forborne", "litigation": "in_litigation"}
 _CHANGES = {
     "stated": "have a current term or maturity date that is not the original. It is used.",
@@ -31,9 +32,15 @@ def describe_changes(changes: pd.DataFrame) -> Findings:
 
 
 def describe_closures(closures: pd.DataFrame, removed_in_arrears: str) -> Findings:
-    """`closures` is the table of that name."""
+    """`closures` has the `CLOSURE_COLUMNS` of the table of that name."""
     found, discounted = Findings(), closures["forgiven"] > 0
-    unmarked = closures["status"][closures["inferred"] & ~discounted]
+    unmarked = closures["status"][closures["inferred"] & ~discounted & ~closures["dropped"]]
+    if count := closures["dropped"].sum():
+        found.note(
+            "warning",
+            f"{count:,} loans stop being listed while up to date, with no closing row. They count "
+            'as settled. If they were sold, set vanished = "censored" under [events].',
+        )
     if count := (unmarked == "settled").sum():
         found.note(
             "assumption",

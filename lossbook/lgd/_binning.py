@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.labels import MANY_VALUES, OTHER, SMALLEST_GROUP
 from lossbook.errors import InputError
 
 MISSING = "(missing)"
-OTHER = "(other)"
 UNSEEN = -1
 MAX_LEVELS = 25
 
@@ -95,8 +95,9 @@ class Binning:
             return cls(name, "ordinal", levels=labels)
         counts = np.bincount(codes[codes >= 0], minlength=len(labels))
         common = [i for i in np.argsort(-counts, kind="stable") if counts[i]]
-        levels = sorted(labels[i] for i in common[:MAX_LEVELS])
-        return cls(name, "nominal", levels=levels + [OTHER] * (len(common) > MAX_LEVELS))
+        least = SMALLEST_GROUP if len(common) > MANY_VALUES else 1
+        levels = sorted(labels[i] for i in common[:MAX_LEVELS] if counts[i] >= least)
+        return cls(name, "nominal", levels=levels + [OTHER] * (len(common) > len(levels)))
 
     @property
     def size(self) -> int:

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from lossbook.charts import Chart
-from lossbook.core.formats import parse
+from lossbook.core.formats import is_numeric, parse
 from lossbook.errors import Skipped
 
 _GROUP_SIZES = ("loans", "debts", "workouts", "cases")
@@ -71,15 +72,31 @@ class Table:
         return [(each, "text") if isinstance(each, str) else each for each in self.columns.values()]
 
     def rows(self, limit: int | None = None) -> Iterator[tuple[Any, ...]]:
-        """The cells. A group of one loan would show that loan's amounts, so they are withheld."""
-        shown = self.frame.iloc[:limit]
-        sizes = [name for name in _GROUP_SIZES if name in shown and len(self.frame) > 1]
-        alone = shown[sizes[0]].isin([1]) if sizes else [False] * len(shown)
-        amounts = [parse(format)[0] in ("money", "short") for _, format in self.headings]
-        rows = shown[list(self.columns)].itertuples(index=False, name=None)
-        for row, single in zip(rows, alone, strict=True):
-            cells = zip(row, amounts, strict=True)
-            yield tuple("withheld" if single and amount else cell for cell, amount in cells)
+        """The cells, less the figures that would show a single loan's."""
+        figures = [
+            is_numeric(format) and parse(format)[0] != "count" for _, format in self.headings
+        ]
+        rows = self.frame.iloc[:limit][list(self.columns)].itertuples(index=False, name=None)
+        for row, hidden in zip(rows, self._withheld(), strict=False):
+            cells = zip(row, figures, strict=True)
+            yield tuple("withheld" if hidden and figure else cell for cell, figure in cells)
+
+    def _withheld(self) -> np.ndarray:
+        """Groups of one loan. Where there is only one, its total would give it away by
+        subtraction, so the next smallest group goes with it."""
+        name = next((name for name in _GROUP_SIZES if name in self.frame), None)
+        if name is None or len(self.frame) < 2:
+            return np.zeros(len(self.frame), bool)
+        sizes = pd.to_numeric(self.frame[name], errors="coerce").to_numpy(float, na_value=0)
+        hidden, whole = sizes == 1, np.ones(len(sizes), bool)
+        first = self.frame[next(iter(self.columns))]
+        # The rows that share a first cell, such as a stage, may have a total of their own.
+        codes = pd.factorize(first, use_na_sentinel=False)[0]
+        for part in (*(codes == code for code in np.unique(codes[hidden])), whole):
+            others = np.flatnonzero(part & ~hidden & (sizes > 0))
+            if sizes[part & hidden].sum() == 1 and len(others):
+                hidden[others[sizes[others].argmin()]] = True
+        return hidden
 
 
 @dataclass(frozen=True)

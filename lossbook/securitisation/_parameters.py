@@ -68,6 +68,12 @@ def _rates(own: pd.DataFrame, book: pd.DataFrame, settings: TransitionSettings) 
     def estimates(rows: pd.DataFrame, event: str) -> dict[str, float]:
         return estimate_pd(*_series(rows, event, f"{event}_at_risk"), settings.half_life_months)
 
+    def filled(event: str) -> float:
+        """No event of this kind may be the truth, so a subgroup large enough to show it stands."""
+        rate, usual = estimates(own, event)["mean"], estimates(book, event)["mean"]
+        weight = min(own[f"{event}_at_risk"].sum() * usual / CREDIBLE_DEFAULTS, 1)
+        return float(annual(usual + weight * (rate - usual) if weight > 0 else usual))
+
     mine, all_loans = estimates(own, "default"), estimates(book, "default")
     expected = own["default_at_risk"].sum() * all_loans["mean"]
     trust = expected / (expected + max(CREDIBLE_DEFAULTS - own["default"].sum(), 0))
@@ -79,8 +85,8 @@ def _rates(own: pd.DataFrame, book: pd.DataFrame, settings: TransitionSettings) 
         "own_weight": trust,
         **{f"annual_default_rate_{name}": rate for name, rate in blended.items()},
         "annual_default_rate": blended[settings.estimator],
-        "annual_vt_rate": float(annual(estimates(own, "vt")["mean"])),
-        "annual_settlement_rate": float(annual(estimates(own, "settled")["mean"])),
+        "annual_vt_rate": filled("vt"),
+        "annual_settlement_rate": filled("settled"),
     }
 
 

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from lossbook.core.labels import pool_rare
 from lossbook.simulation._result import Simulation
 from lossbook.simulation.tables import CONTRIBUTION_LEVEL
 
@@ -17,7 +18,9 @@ def as_labels(values: pd.Series) -> pd.Series:
 
 def combine(columns: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
     """Each loan's segment, and each segment's value in every column."""
-    labels = pd.DataFrame({name: as_labels(columns[name]) for name in columns}, columns.index)
+    labels = pd.DataFrame(
+        {name: pool_rare(as_labels(columns[name])) for name in columns}, columns.index
+    )
     if labels.columns.empty:
         labels["pool"] = "all"
     segment = labels.groupby(list(labels.columns)).ngroup().astype(str)

@@ -14,6 +14,7 @@ EXITS = (*PAID_EXITS, "vt", "written_off")
 UNKNOWN = "unknown"
 _NAMED = ("part_prepaid", "default", *EXITS)
 _Z = 1.959963984540054
+FULL_ROW = 20
 _SUMS = ["moves", "opening_balance", "closing_balance", "balance_squares"]
 
 
@@ -117,6 +118,25 @@ def matrices(counts: pd.DataFrame) -> pd.DataFrame:
         key=lambda column: column.map(rank) if str(column.name).endswith("state") else column,
         ignore_index=True,
     )
+
+
+def credible(cells: pd.DataFrame) -> pd.DataFrame:
+    """Pooled matrices, with each subgroup's thin rows filled up from the whole book's.
+
+    A row is full once, at the book's rates, `FULL_ROW` of its moves would leave the state.
+    """
+    sums, row = ["moves", "opening_balance", "closing_balance"], ["subgroup", "from_state"]
+    book = cells.loc[cells["subgroup"] == WHOLE_BOOK, ["from_state", "to_state", *sums]]
+    full = cells[["subgroup"]].drop_duplicates().merge(book, how="cross")
+    own = full[[*row, "to_state"]].merge(cells, how="left")[sums].fillna(0)
+
+    def total(values: pd.Series) -> pd.Series:
+        return values.groupby([full[name] for name in row]).transform("sum")
+
+    seen, leaving = total(full["moves"]), total(full["moves"] * full.eval("from_state != to_state"))
+    wanted = np.minimum(FULL_ROW * seen / leaving.clip(lower=1), seen)
+    full[sums] = own + full[sums].mul((wanted - total(own["moves"])).clip(lower=0) / seen, axis=0)
+    return full.assign(probability=full["moves"] / total(full["moves"]))
 
 
 def square(cells: pd.DataFrame, value: str = "probability") -> pd.DataFrame:

@@ -84,7 +84,7 @@ class TransitionModel(Model):
         """Each loan's chance of default within `months`, from its `arrears` and any `subgroup`.
 
         A loan defaults on reaching `default_instalments` overdue, the status `default` or a
-        write-off. A subgroup takes the whole book's row for a state that it has not been in. The
+        write-off. A subgroup's thin rows are filled up from the whole book's. The
         chance is NaN if the arrears are missing, or lead to a state that no loan has left.
         """
         _matrix.require(loans, "The loans", "arrears")
@@ -95,12 +95,13 @@ class TransitionModel(Model):
                 f"default_instalments must lie between 1 and top_bucket, "
                 f"{self.settings.top_bucket}, not {default_instalments}."
             )
-        matrices = {name: _matrix.square(own) for name, own in self._pooled().groupby("subgroup")}
+        cells = _matrix.credible(self._pooled())
+        matrices = {name: _matrix.square(own) for name, own in cells.groupby("subgroup")}
         book = matrices[WHOLE_BOOK]
         buckets = loans["arrears"].astype(float).clip(upper=default_instalments)
         chances = np.full(len(loans), np.nan)
         for name, rows in _matrix.subgroup_rows(loans).items():
-            matrix = matrices.get(name, book).combine_first(book)
+            matrix = matrices.get(name, book)
             by_bucket = _matrix.default_chances(matrix, default_instalments, months)
             chances[rows] = buckets.iloc[rows].map(by_bucket)
         return pd.Series(chances, loans.index, name="default_probability")
@@ -162,7 +163,7 @@ class TransitionModel(Model):
 
         given = self.settings.write_off_loss
         severity = next(share for share in (given, severity, np.nan) if share is not None)
-        found = findings(self._pooled(), today, pool, severity)
+        found = findings(_matrix.credible(self._pooled()), today, pool, severity)
         if given is not None:
             found.note(
                 "assumption", f"TM-LGD loses {given:.1%} of each written-off balance, as set."

@@ -8,7 +8,8 @@ WITH by_loan AS (
         coalesce(max(p.month) FILTER (owes(p.balance, l.amount_financed)), DATE '0001-01-01')
             AS last_owing,
         max(p.month) FILTER (p.status = 'default') AS last_default,
-        max(p.month) AS last_month
+        max(p.month) AS last_month,
+        max(p.month) FILTER (p.instalments_overdue >= 1 OR p.days_past_due >= 30) AS last_behind
     FROM performance AS p
     JOIN loans AS l ON l.loan_id = p.loan_id
     GROUP BY p.loan_id
@@ -68,7 +69,8 @@ paid_off AS (
             AS instalment_due,
         greatest(
             if(troubled OR e.paid > 1.5 * instalment_due, e.paid, 0),
-            if(c.from_month_before > 1.5 * instalment_due, c.from_month_before, c.since),
+            if(c.from_month_before > 1.5 * instalment_due, c.from_month_before, 0),
+            if(troubled, c.since, 0),
             if(e.left_over > 0 AND e.owed - e.left_over > 1.5 * instalment_due,
                 e.owed - e.left_over, 0)
         ) AS received,
@@ -79,20 +81,24 @@ paid_off AS (
     JOIN loans AS l ON l.loan_id = e.loan_id
     LEFT JOIN cash AS c ON c.loan_id = e.loan_id
 ),
--- If most good customers settle for less, the balance holds interest that they are let off.
+-- If many good customers seem to settle for less, the balance holds interest that they are let
+-- off, or the tape shows only their last instalment.
 habits AS (
     SELECT
-        count(*) FILTER (by_payment AND NOT troubled AND unpaid > 0)
-            > greatest(count(*) FILTER (by_payment AND NOT troubled) / 4, 10) AS rebates,
+        greatest(count(*) FILTER (good) / 4, 10) AS many,
+        count(*) FILTER (good AND unpaid > 0) > many AS rebates,
+        count(*) FILTER (good AND paid > 0 AND received = 0) > many AS hides_payoffs,
+        count(*) FILTER (coalesce(marked_status, 'settled') = 'settled') AS settlements,
         count(*) FILTER (marked_status = 'written_off') > 0 AS marks_write_offs
-    FROM paid_off
+    FROM (SELECT *, by_payment AND NOT troubled AND owed > 2 * instalment_due AS good FROM paid_off)
 ),
 judged AS (
     SELECT
         p.*,
         CASE
-            WHEN p.by_payment AND (p.troubled OR (p.unpaid > p.instalment_due AND NOT h.rebates))
-                THEN p.unpaid
+            WHEN NOT p.by_payment OR (h.rebates AND NOT p.in_default) THEN 0
+            WHEN h.hides_payoffs AND p.received <= 1.5 * p.instalment_due THEN 0
+            WHEN p.troubled OR p.unpaid > p.instalment_due THEN p.unpaid
             ELSE 0
         END AS forgiven,
         -- A defaulted balance that goes to zero with no money seen has not been repaid.
@@ -100,6 +106,19 @@ judged AS (
             AND (p.left_in_default OR (p.in_default AND NOT h.marks_write_offs)) AS charged_off
     FROM paid_off AS p
     CROSS JOIN habits AS h
+),
+-- Some tapes have no row for the month in which a loan is repaid: it just stops being listed.
+dropped AS (
+    SELECT
+        loan_id,
+        (last_month + INTERVAL 1 MONTH)::DATE AS month,
+        count(*) OVER () AS loans,
+        count(*) OVER (PARTITION BY last_month) AS together
+    FROM by_loan
+    WHERE marked_month IS NULL
+        AND last_month = last_owing
+        AND last_month < $as_of
+        AND last_month IS DISTINCT FROM greatest(last_behind, last_default)
 )
 SELECT
     loan_id,
@@ -111,6 +130,14 @@ SELECT
     END AS status,
     marked_status IS NULL AS inferred,
     forgiven::DECIMAL(18, 2) AS forgiven,
-    marked_status IS NOT DISTINCT FROM 'removed' AND troubled AND forgiven = 0 AS removed_in_arrears
+    marked_status IS NOT DISTINCT FROM 'removed' AND troubled AND forgiven = 0 AS removed_in_arrears,
+    false AS dropped
 FROM judged
+UNION ALL
+SELECT loan_id, month, 'settled', true, 0::DECIMAL(18, 2), false, true
+FROM dropped
+CROSS JOIN habits
+-- Many that go in one month are a sale, or a fault in the export.
+WHERE $vanished = 'settled'
+    OR ($vanished = 'infer' AND loans >= greatest(20, 4 * settlements) AND together <= loans / 2)
 ORDER BY loan_id

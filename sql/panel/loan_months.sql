@@ -1,12 +1,22 @@
 -- The panel: each loan-month with its state, whether it was at risk, and its event.
 -- Codes are enums until the end, as narrow rows sort faster.
-WITH coded AS NOT MATERIALIZED (
+WITH listed AS NOT MATERIALIZED (
+    SELECT
+        loan_id, month, balance, status, instalments_overdue, days_past_due, payment,
+        behaviour_score, month AS last_listed
+    FROM performance
+    UNION ALL
+    SELECT loan_id, month, 0, status, NULL, NULL, NULL, NULL, (month - INTERVAL 1 MONTH)::DATE
+    FROM closures
+    WHERE dropped
+),
+coded AS NOT MATERIALIZED (
     SELECT p.* REPLACE (
         coalesce(c.status, p.status)::ENUM(
             'active', 'default', 'vt', 'settled', 'written_off', 'removed'
         ) AS status
     )
-    FROM performance AS p
+    FROM listed AS p
     LEFT JOIN closures AS c ON c.loan_id = p.loan_id AND c.month = p.month
 ),
 stepped AS (
@@ -19,6 +29,7 @@ stepped AS (
         days_past_due,
         payment,
         behaviour_score,
+        last_listed,
         lag(month) OVER in_order AS previous_month,
         lag(balance) OVER in_order AS opening_balance,
         lag(status) OVER in_order AS opening_status,
@@ -55,7 +66,7 @@ placed AS (
         END AS opening_state
     FROM stepped AS p
     JOIN loans AS l ON l.loan_id = p.loan_id
-    LEFT JOIN contract_changes AS k ON k.loan_id = p.loan_id AND k.month = p.month
+    LEFT JOIN contract_changes AS k ON k.loan_id = p.loan_id AND k.month = p.last_listed
     LEFT JOIN closures AS c ON c.loan_id = p.loan_id
     LEFT JOIN default_spells AS s
         ON s.loan_id = p.loan_id

@@ -95,6 +95,7 @@ ENDINGS = {
     "small change left": ([(0.4, "active", 0, 4699.6)] * 3, [], "settled", None),
     "marked late": ([(0, "active", 0, None), (0, "settled", 0, 0)], [], "settled", None),
     "payoff not shown": ([(0, "settled", 0, 100)], [], "settled", None),
+    "a fee after it": ([(0, "settled", 0, None)], [(5, 10, "payment")], "settled", None),
     "discount": ([(0, "settled", 0, 3000)], [], "default", 1700),
     "discount in cash flows": ([(0, "settled", 0, None)], [(4, 3000, "payment")], "default", 1700),
     "discount in default": ([*DEFAULTED, (0, "settled", 0, 2000)], [], "default", 2700),
@@ -146,12 +147,22 @@ def test_the_opening_balance_is_cash_plus_loss_however_the_ending_is_booked(endi
     assert case["exposure"] * case[share] == pytest.approx(loss)
 
 
-def test_a_balance_that_holds_unearned_interest_does_not_make_settlements_into_losses(tmp_path):
-    tape = write_histories(tmp_path, {f"L{loan}": "000S" for loan in range(12)})
+@pytest.mark.parametrize("paid", [4100, 100], ids=["interest is rebated", "payoffs are not shown"])
+def test_a_tapes_habits_do_not_make_settlements_into_losses(tmp_path, paid):
+    tape = write_histories(tmp_path, {f"L{loan}": "000S" for loan in range(12)} | {"late": "001S"})
     rows = pd.read_csv(tape / "performance.csv")
-    rows["payment"] = rows["status"].map({"active": 100, "settled": 4100})
+    rows["payment"] = rows["status"].map({"active": 100, "settled": paid})
     rows.to_csv(tape / "performance.csv", index=False)
     assert set(compute(tape, "events").frame("events")["event"]) == {"settled"}
+
+
+def test_repaid_loans_that_just_stop_being_listed_are_settled(tmp_path):
+    histories = {f"L{n:02}": "0" * (2 + n % 5) + "S" for n in range(25)}
+    histories |= {"behind": "001", "live": "0" * 9}
+    marked = compute(write_histories(tmp_path / "marked", histories), "events").frame("events")
+    tape = write_histories(tmp_path / "not", {k: v.rstrip("S") for k, v in histories.items()})
+    pd.testing.assert_frame_equal(compute(tape, "events").frame("events"), marked)
+    assert compute(tape, "events", {"events": {"vanished": "censored"}}).frame("events").empty
 
 
 def test_the_chance_of_default_from_arrears_is_the_gamblers_ruin():

@@ -126,9 +126,21 @@ def test_the_workbook_holds_every_row_with_numbers_as_numbers():
 
 
 def test_the_amounts_of_a_single_loan_are_withheld():
-    frame = pd.DataFrame({"loans": [20, 1], "balance": [50_000, 1234]})
-    table = Table("T", frame, {"loans": ("Loans", "count"), "balance": ("Balance", "money")})
-    assert list(table.rows()) == [(20, 50_000), (1, "withheld")]
+    """Nor can they be had from a share, or by subtraction from the total of the loan's stage."""
+    frame = pd.DataFrame({"stage": [1, 1, 2, 2, 2], "loans": [20, 3, 9, 5, 1], "share": 0.2})
+    columns = {"stage": "Stage", "loans": ("Loans", "count"), "share": ("Share", "percent")}
+    table = Table("T", frame.assign(balance=7), columns | {"balance": ("Balance", "money")})
+    assert [row[2:] for row in table.rows()] == [(0.2, 7)] * 3 + [("withheld", "withheld")] * 2
+
+
+def test_a_column_with_a_value_for_each_loan_gives_no_label_of_its_own():
+    from lossbook.curves._bands import band_labels
+    from lossbook.lgd._binning import Binning
+    from lossbook.simulation._segments import combine
+
+    who = pd.Series(["fleet"] * 5 + [f"person {n}" for n in range(20)], name="who")
+    assert set(band_labels(who)) == set(Binning.fit(who).levels) == {"fleet", "(other)"}
+    assert set(combine(who.to_frame())[1]["who"]) == {"fleet", "(other)"}
 
 
 def test_a_matrix_keeps_every_long_label():

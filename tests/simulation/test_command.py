@@ -62,6 +62,11 @@ def test_flags_reach_the_engine(run):
     assert '"007"' in Path("out/loans.csv").read_text()
 
 
+def test_a_loan_id_is_never_written_as_a_formula(run):
+    assert run(frames=(loans(loan_id="=1+1"), curve("a", 0.01)))[0] == 0
+    assert pd.read_csv("out/loans.csv")["loan_id"].tolist() == ["'=1+1"]
+
+
 def test_the_page_shows_no_lone_loan_and_no_chart_twice(run):
     pool = loans(31, segment=["lone"] + ["some"] * 12 + ["most"] * 18, balance=[7777] + [100] * 30)
     assert run(frames=(pool, curve("a", 0.01)))[0] == 0

@@ -55,6 +55,13 @@ def test_a_subgroup_takes_the_books_row_where_it_has_none():
     assert stored.predict(loans, 2).to_dict() == pytest.approx(expected)
 
 
+def test_one_move_does_not_set_a_subgroups_row():
+    lone = moves().head(1).assign(subgroup="van", from_state="2", to_state="3", moves=1)
+    model = TransitionModel().fit(pd.concat([moves(subgroup="car"), lone]))
+    car, van = model.predict(pd.DataFrame({"subgroup": ["car", "van"], "arrears": 2}), 1)
+    assert car < van < car + 0.05
+
+
 def test_a_state_that_no_loan_has_left_gives_no_figure():
     model = TransitionModel().fit(moves().query("from_state != '2'"))
     loans = pd.DataFrame({"arrears": [0, 1, 2]})

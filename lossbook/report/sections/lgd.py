@@ -227,12 +227,12 @@ def _league(results: Results) -> Iterator[Block]:
     )
     bins = Table(
         "Weight of evidence by bin",
-        results.frame("lgd_univariate"),
+        results.frame("lgd_univariate").rename(columns={"rows": "cases"}),
         {
             "target": "Target",
             "driver": ("Driver", "code"),
             "bin": "Bin",
-            "rows": ("Defaults", "count"),
+            "cases": ("Defaults", "count"),
             "mean": ("Mean", "percent:1"),
             "woe": ("WOE", "number:3"),
         },
