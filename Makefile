@@ -3,7 +3,7 @@ BIN := .venv/bin
 UV := $(or $(shell command -v uv),.tools/bin/uv)
 UV_PIN := $(shell grep -o '^uv==[^ ]*' requirements.lock)
 
-.PHONY: install demo ui test test-daemon test-lowest lint types docs lock
+.PHONY: install demo ui test test-daemon test-lowest test-postgres lint types docs lock
 
 install: .venv/installed
 
@@ -28,6 +28,14 @@ test-lowest: | $(UV)
 	build/lowest/venv/bin/lossbook demo --loans 6000 --out build/lowest/out
 	build/lowest/venv/bin/lossbook verify --out build/lowest/out
 
+# Dagster's own storage on Postgres. Its extra holds other packages back, so it is kept apart.
+test-postgres: | $(UV)
+	rm -rf build/postgres
+	$(UV) venv --quiet --python $(PYTHON) build/postgres
+	$(UV) pip install --quiet --python build/postgres --editable ".[database,postgres]" \
+		pytest pytest-xdist
+	build/postgres/bin/pytest -q tests/tape/test_database.py
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -44,8 +52,8 @@ docs: install
 	$(BIN)/python -m lossbook.pipelines._reference docs
 
 lock: | $(UV)
-	$(UV) pip compile pyproject.toml --group dev --extra dask --universal --python-version 3.11 \
-		--generate-hashes --no-header --no-annotate --quiet -o requirements.lock
+	$(UV) pip compile pyproject.toml --group dev --extra dask --extra database --universal \
+		--python-version 3.11 --generate-hashes --no-header --no-annotate --quiet -o requirements.lock
 
 .venv/installed: requirements.lock pyproject.toml | $(UV)
 	$(UV) venv --quiet --allow-existing --python $(PYTHON) .venv

@@ -45,7 +45,7 @@ SUITE = (
     (_usual("unusual_apr", "loans", "apr", 0, 0.6), "The APR is above 60%."),
     (
         _usual("unusual_term", "loans", "term_months", 3, 180),
-        "The term is outside 3 to 180 months.",
+        "The term is outside 3 to 180 months, which is usual only for a mortgage.",
     ),
     (
         _usual("unusual_score", "loans", "credit_score", 0.001, 1999),

@@ -4,12 +4,13 @@ import shutil
 import tempfile
 import zipfile
 import zlib
+from lzma import LZMAError
 from pathlib import Path
 
 from lossbook.errors import InputError
 from lossbook.tape import _limits
 
-_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, ValueError)
+_FAULTS = (zipfile.BadZipFile, zlib.error, LZMAError, EOFError, OSError, RuntimeError, ValueError)
 _SMALL_BYTES = 50_000_000  # below this, any degree of compression is harmless
 
 

@@ -112,21 +112,37 @@ def by_month(
         )
         for m in ordered
     ]
-    marks = ", ".join(f"coalesce(regexp_matches(c{at}::VARCHAR, '[1-9]'), false)" for at in owed)
-    rows = f"""(SELECT *, [{marks}] AS owing, coalesce(list_position(owing, true), 1) AS first,
-        least({len(ordered) + 2} - list_position(list_reverse(owing), true), {len(ordered)}) AS last
-        FROM {scan(sheet.stored, layout)})"""
+
+    def final_month(pattern: str) -> str:
+        marks = ", ".join(f"regexp_matches(c{at}::VARCHAR, '{pattern}')" for at in reversed(owed))
+        return f"{len(owed) + 1} - list_position([{marks}], true)"
+
+    # A loan that never shows a debt has one row: its last zero.
+    owing = ", ".join(f"regexp_matches(c{at}::VARCHAR, '[1-9]')" for at in owed)
+    spans = derived(
+        sheet.name,
+        f"""SELECT * EXCLUDE (line, problem),
+            least(coalesce({final_month("[1-9]")} + 1, {final_month("0")}), {len(owed)}) AS last,
+            coalesce(list_position([{owing}], true), last) AS first, line, problem
+        FROM {scan(sheet.stored, layout)}""",
+        replace(layout, names=[*layout.names, "last", "first"]),
+        cache,
+    )
+    rows = scan(spans.stored, spans.layout)
+    last, first = (f"c{len(layout.names) + n}" for n in (0, 1))
     sheets = []
     for number, month in enumerate(ordered, 1):
         places = months[month]
-        cells = [f"if({number} >= last, c{at}, NULL)" if at in final else f"c{at}" for at in fixed]
+        cells = [
+            f"if({number} >= {last}, c{at}, NULL)" if at in final else f"c{at}" for at in fixed
+        ]
         cells += [f"c{at}" for at in places.values()]
         given = " OR ".join(
             f"regexp_matches(c{at}::VARCHAR, '[[:alnum:]]')" for at in places.values()
         )
-        given += "".join(f" OR (last = {number} AND c{at} NOT NULL)" for at in final)
+        given += "".join(f" OR ({last} = {number} AND c{at} NOT NULL)" for at in final)
         query = f"""SELECT {", ".join(cells)}, {literal(month)}, line, problem FROM {rows}
-            WHERE {number} >= first AND ({given})"""
+            WHERE {number} >= {first} AND ({given})"""
         one = replace(
             layout,
             names=[*(layout.names[at] for at in fixed), *places, header],

@@ -98,7 +98,7 @@ def run_queries(
     except (ImportError, sa.exc.NoSuchModuleError) as error:
         problem: Exception = ConfigError(
             f"No driver is installed for {url.drivername} ({error}). For Postgres, install"
-            " lossbook's `postgres` extra; for another database, its SQLAlchemy driver."
+            " lossbook's `database` extra; for another database, its SQLAlchemy driver."
         )
     except sa.exc.SQLAlchemyError as error:
         reason = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]

@@ -134,6 +134,14 @@ class TapeFiles:
         file = self._on_disk(path) if not path.lower().endswith(".zip") else self.root / path
         return RawFile(path, part, table, file.stat().st_size, digest(file))
 
+    def described(self, file: RawFile) -> RawFile:
+        """A file that no table has claimed, with the hash by which it can be opened."""
+        if file.sha256:
+            return file
+        if file.part in self._views(file.path):
+            return next(self._snapshots([file]))
+        return self._file(file.path, file.part, None)
+
     def _snapshots(self, views: Iterable[RawFile]) -> Iterator[RawFile]:
         """A view may read other files, so like a query it is known by its rows, not its file."""
         self.cache.mkdir(parents=True, exist_ok=True)

@@ -3,13 +3,16 @@
 import re
 from collections.abc import Sequence
 from difflib import SequenceMatcher
+from functools import lru_cache
 
 from lossbook.tape._schema import TABLES, Field, fold, snake
 
-EXACT, USUAL, VAGUE, SIMILAR = 1.0, 0.9, 0.7, 0.5
+EXACT, USUAL, NEARLY, VAGUE, WILD, SIMILAR = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5
 # Usual names that as often mean something else.
 _VAGUE = {"id", "date", "rate", "score", "principal", "value", "type", "state", "reason", "paid"}
 _VAGUE |= {"reference", "account", "channel", "agency", "category", "condition", "area"}
+_VAGUE |= {"amount", "interest", "closed", "loan", "end date"}
+_FILLERS = {"loan", "borrower", "customer", "account", "agreement", "contract", "total", "lp"}
 _UNITS = re.compile(r"_(gbp|usd|eur|pct|percent|pence|cents|bps?|years|yrs|months|mths)$")
 _SHORT = {
     "agmt": "agreement",
@@ -20,6 +23,8 @@ _SHORT = {
     "bal": "balance",
     "curr": "current",
     "cur": "current",
+    "amnt": "amount",
+    "d": "date",
     "dt": "date",
     "int": "interest",
     "nbr": "number",
@@ -27,6 +32,8 @@ _SHORT = {
     "no": "number",
     "orig": "original",
     "pmt": "payment",
+    "prncp": "principal",
+    "pymnt": "payment",
     "rpt": "report",
 }
 _FILE_WORDS = {
@@ -35,13 +42,16 @@ _FILE_WORDS = {
     "cashflows": "cash|transaction|recover|collection|receipt",
 }
 _CODES = {
-    "active": "live, open, current, performing, up to date, arrears, in arrears, delinquent, late",
+    "in_arrears": "arrears, delinquent, late, past due, overdue",
+    "active": "live, open, current, performing, up to date, issued, in grace period, repaying,"
+    " final payment in progress",
     "default": "defaulted, in default, def, dflt, non performing, repossessed, repo",
-    "vt": "voluntary termination, voluntarily terminated, vol term, handed back",
+    "vt": "voluntary termination, voluntarily terminated, vol term",
+    "handed_back": "hand back, returned, vehicle returned",
     "settled": "paid, paid off, paid in full, pif, redeemed, matured, prepaid, early settlement,"
     " settled early, repaid, completed, fully paid, es",
-    "written_off": "write off, wo, woff, charged off, charge off, co, bad debt",
-    "removed": "sold, repurchased, transferred, bought back",
+    "written_off": "write off, wo, woff, charged off, charge off, co, chgoff, bad debt",
+    "removed": "sold, repurchased, transferred, bought back, cancelled, canceled",
     "payment": "pay, pmt, receipt, recovery, collection, customer payment",
     "sale": "vehicle sale, auction, sale proceeds, proceeds, disposal, auction proceeds",
     "debt_sale": "debt sold, portfolio sale",
@@ -51,28 +61,38 @@ _CODES = {
 }
 
 
-def _words(name: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return [_SHORT.get(word, word) for word in _UNITS.sub("", snake(spaced)).split("_")]
+def words(name: str) -> str:
+    """A header's words in lower case, with spaces between them."""
+    return snake(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)).replace(
+        "_", " "
+    )
 
 
+@lru_cache(maxsize=4096)
+def _spelt_out(name: str) -> list[str]:
+    return [_SHORT.get(w, w) for w in _UNITS.sub("", words(name).replace(" ", "_")).split("_")]
+
+
+@lru_cache(maxsize=65_536)
 def likeness(header: str, target: Field) -> float:
     names = (target.name, *target.aliases)
     if fold(header) in map(fold, names):
         return EXACT
-    words, best = _words(header), 0.0
+    own, best = _spelt_out(header), 0.0
+    bare = [word for word in own if word not in _FILLERS]
     for name in (*names, *filter(None, map(str.strip, target.hints.split(",")))):
-        usual = _words(name)
-        if "".join(words) == "".join(usual):
-            best = max(best, VAGUE if name in _VAGUE else USUAL)
-        elif (
-            set(usual) <= set(words)
-            or SequenceMatcher(None, fold(header), fold(name)).ratio() > 0.85
-        ):
-            best = max(
-                best, SIMILAR + 0.1 * min(len(usual) / len(words), 1) - 0.1 * (name in _VAGUE)
-            )
+        usual, vague = _spelt_out(name), name in _VAGUE
+        if "".join(own) == "".join(usual):
+            best = max(best, VAGUE if vague else USUAL)
+        elif bare == usual:
+            best = max(best, (VAGUE if vague else USUAL) - 0.05)
+        elif set(usual) <= set(own) or _nearly_spelt(fold(header), fold(name)):
+            best = max(best, SIMILAR + 0.1 * min(len(usual) / len(own), 1) - 0.1 * vague)
     return best
+
+
+def _nearly_spelt(one: str, other: str) -> bool:
+    return abs(len(one) - len(other)) < 4 and SequenceMatcher(None, one, other).ratio() > 0.85
 
 
 def candidates(headers: Sequence[str], fields: Sequence[Field]) -> list[tuple[float, Field, int]]:
@@ -92,14 +112,20 @@ def table_fit(name: str, headers: Sequence[str], table: str) -> float:
         if each.name not in best and at not in used:
             best[each.name] = score
             used.add(at)
-    named = bool(re.search(_FILE_WORDS[table], name.lower()))
-    return sum(best.values()) / len(required) + 0.1 * named
+    return sum(best.values()) / len(required) + 0.1 * suggests(name, table)
+
+
+def suggests(name: str, table: str) -> bool:
+    return bool(re.search(_FILE_WORDS[table], name.lower()))
 
 
 def code_for(text: str, target: Field) -> tuple[str | None, bool]:
     """The code that the text seems to stand for, and whether that is sure."""
-    for code in target.codes:
-        if fold(text) in map(fold, (code, *_CODES[code].split(","))):
-            return code, fold(text) == fold(code) or len(fold(text)) > 2
+    # "Late (31-120 days)", and "Does not meet the policy. Status: Fully Paid".
+    for spelt in (fold(text), fold(re.sub(r".*:|\(.*|[-+>\d]+ *(days)?", "", text))):
+        for code, others in _CODES.items():
+            meant = "active" if code == "in_arrears" and code not in target.codes else code
+            if meant in target.codes and spelt in map(fold, (code, *others.split(","))):
+                return meant, len(spelt) > 2 or spelt == fold(code)
     begun = [code for code in target.codes if fold(text) and fold(code).startswith(fold(text))]
     return (begun[0] if len(begun) == 1 else None), False

@@ -56,7 +56,8 @@ class Binding:
         self.sheets, self.request = sheets, request
         self.items: list[Item] = []
         self.inputs: list[Item] = []
-        self._faults: dict[int, list[str]] = defaultdict(list)  # by sheet
+        # By sheet and column: whether it is there twice, or else not at all.
+        self._faults: dict[int, dict[str, bool]] = defaultdict(dict)
         known = {each.name for each in request.fields}
         for each in request.fields:
             self._bind(each, request.columns.get(each.name, Column()))
@@ -118,10 +119,8 @@ class Binding:
                 found = seen[headers] = self._find(headers, names)
             if len(found) == 1:
                 item.positions[number] = found[0]
-            elif found:
-                self._faults[number].append(f"more than one column for {names[0]}")
-            elif needed:
-                self._faults[number].append(f"no column {names[0]}")
+            elif found or needed:
+                self._faults[number][names[0]] = bool(found)
 
     def _find(self, headers: Sequence[str], names: list[str]) -> list[int]:
         canonical = self.request.canonical
@@ -137,8 +136,10 @@ class Binding:
         """A line for each set of faults, and the header once."""
         alike: dict[str, list[Sheet]] = defaultdict(list)
         for number, faults in sorted(self._faults.items()):
-            *rest, last = dict.fromkeys(faults)
-            alike[" and ".join(filter(None, (", ".join(rest), last)))].append(self.sheets[number])
+            absent = [name for name, many in faults.items() if not many]
+            told = [f"no column{'s' * (len(absent) > 1)} {', '.join(absent)}"] if absent else []
+            told += [f"more than one column for {name}" for name, many in faults.items() if many]
+            alike[" and ".join(told)].append(self.sheets[number])
         remedy = "Correct the header."
         if table := self.request.table:
             remedy = (
@@ -146,10 +147,10 @@ class Binding:
                 " `lossbook init TAPE` proposes a mapping."
             )
         lines = []
-        for told, sheets in alike.items():
+        for lacks, sheets in alike.items():
             others = f" (and {len(sheets) - 1} more files)" if len(sheets) > 1 else ""
             headers = ", ".join(repr(name[:40]) for name in sheets[0].layout.names[:20])
-            lines.append(f"{sheets[0].name}{others} has {told}. Its header is {headers}. {remedy}")
+            lines.append(f"{sheets[0].name}{others} has {lacks}. Its header is {headers}. {remedy}")
         return "\n".join(lines)
 
     def used(self) -> set[str]:

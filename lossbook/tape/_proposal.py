@@ -1,38 +1,31 @@
-"""A first config for a tape. Names suggest the mapping, and each guess is tried on the values."""
+"""A first config for a tape, as commented TOML."""
 
 import json
 import re
 import tempfile
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
+from collections.abc import Iterator
 from pathlib import Path
 
 from lossbook._duck import connect
 from lossbook.errors import InputError
 from lossbook.tape import _guesses
-from lossbook.tape._files import RawFile, TapeFiles, is_published_series
-from lossbook.tape._formats import public_format
-from lossbook.tape._grid import is_data
-from lossbook.tape._mapping import Request
-from lossbook.tape._parse import parse
-from lossbook.tape._schema import LOANS, PERFORMANCE, TABLES, Field, snake
-from lossbook.tape._settings import Column, TableSettings, TapeSettings
-from lossbook.tape._sheets import Sheet, digest
+from lossbook.tape._matching import BY_VALUES, MOST_CODES, Match, known_at_origination
+from lossbook.tape._sample import Values, spellings
+from lossbook.tape._schema import ENDINGS, PERFORMANCE, Field, snake
 from lossbook.tape._sql import Connection
+from lossbook.tape._survey import ROLES, Source, survey
 
 UNSURE = "UNSURE:"
-_MOST_CODES = 40
 _OPENING = """\
 # Settings for lossbook, proposed by `lossbook init`. Doubts are marked in capitals.
 # Every setting is optional; docs/tape.md explains those below.
+{shape}
 
 [tape]
 # date_order = "dmy"    # or "mdy": how to read 01/02/2024, if the dates leave it open
 # decimal = "."         # or ",": how to read 1,234, if the numbers leave it open
 # no_value = ["-999"]   # your own markers of a missing value
-"""
+# apr_is = "effective"  # if the rate compounds, as a UK or EU APR does"""
 _CLOSING = """
 [quality]
 # tolerance = 0.001     # quarantine up to this share of bad rows, and go on
@@ -40,42 +33,38 @@ _CLOSING = """
 [assumptions]
 # lgd = 0.6             # needed only if the tape has no cash flows to measure it from
 """
+_SHAPES = {
+    "list": "one row for each loan, from which the months are rebuilt",
+    "flat": "a row for each loan and date, with the loan's terms on every row",
+    "performance": "a table of loans, and a row for each loan and date",
+    "names": "a file or sheet for each month, which is in its name",
+    "headers": "a column for each month",
+}
 
 
-@dataclass
-class _Source:
-    """Files with one header."""
-
-    files: list[RawFile]
-    sheets: list[Sheet]
-
-    @property
-    def headers(self) -> list[str]:
-        return self.sheets[0].layout.names
-
-
-def propose(tape: Path) -> str:
+def propose(tape: Path) -> tuple[str, str]:
+    """The tape's shape in a sentence, and the config's text."""
     with tempfile.TemporaryDirectory() as folder, connect(Path(folder, "spill")) as db:
-        sources, unused = _sources(tape, Path(folder))
-        if not sources and not unused:
-            raise InputError(f"{tape} holds no CSV, Parquet, Excel, XML or DuckDB file.")
-        lines = [_OPENING.rstrip()]
-        if unused:
-            lines += [f"# {UNSURE} these files seem to be no part of the tape."]
-            lines += [f"ignore = {_toml(sorted(unused))}"]
-        if "performance" not in sources:
-            lines += ["", f"# {UNSURE} no file seems to have a row for each loan and month."]
-            lines += ["# [tape.performance]", '# files = ["history/*.csv"]']
-        elif known := public_format(sources["performance"].sheets):
-            lines += ["", f"# The files are {known.title}, which needs no mapping."]
-            del sources["performance"]
-        others = [file.path for source in sources.values() for file in source.files] + unused
-        for table, source in sources.items():
-            lines += ["", *_files(table, source, others)]
-            if table != "macro":
-                flat = table == "performance" and "loans" not in sources
-                lines += _columns(db, table, source, flat)
-    return "\n".join(lines) + "\n" + _CLOSING
+        sources, broken = survey(db, tape, Path(folder))
+        if not sources and not broken:
+            raise InputError(f"{tape} holds no CSV, Parquet, Excel, XML, zip or DuckDB file.")
+        shape = _shape(sources)
+        lines = [_OPENING.format(shape=_comment(shape)), *_unused(sources, broken)]
+        paths = [file.path for source in sources for file in source.files]
+        for table in ("loans", "performance", "cashflows", "macro"):
+            for source in (each for each in sources if each.table == table and not each.format):
+                lines += ["", *_files(source, paths), *_columns(db, source)]
+    return shape, "\n".join(lines) + "\n" + _CLOSING
+
+
+def _shape(sources: list[Source]) -> str:
+    for source in sources:
+        if source.format:
+            return f"The tape is {source.format.title}, which needs no mapping."
+    for source in sources:
+        if source.role in _SHAPES:
+            return f"The tape has {_SHAPES[source.month_from or str(source.role)]}."
+    return f"{UNSURE} no file seems to hold loans. Name them with files under [tape.performance]."
 
 
 def _toml(value: object) -> str:
@@ -86,184 +75,119 @@ def _comment(text: str) -> str:
     return "# " + "".join(c if c.isprintable() else " " for c in text)
 
 
-def _sources(tape: Path, cache: Path) -> tuple[dict[str, _Source], list[str]]:
-    files = TapeFiles(tape, TapeSettings(), cache)
-    bare = TapeFiles(tape, TapeSettings(performance=TableSettings(header=False)), cache)
-    groups: dict[tuple[object, ...], _Source] = defaultdict(lambda: _Source([], []))
-    found = files.find(strict=False)
-    for file in found:
-        file = file._replace(sha256=digest(files.root / file.path))
-        try:
-            sheet = files.sheet(file)
-        except InputError:
-            if file.table:
-                raise
-            continue
-        if is_data(sheet.layout.names):
-            sheet = bare.sheet(file._replace(table=None))
-        group = groups[(file.table,) if file.table else (None, *map(snake, sheet.layout.names))]
-        group.files.append(file)
-        group.sheets.append(sheet)
-    chosen = {str(key[0]): group for key, group in groups.items() if key[0]}
-    rest = [g for key, g in groups.items() if not key[0]]
-    rest = [group for group in rest if not is_published_series(group.sheets[0].layout)]
-    fits = [
-        (_guesses.table_fit(group.files[0].name, group.headers, table), table, at)
-        for at, group in enumerate(rest)
-        for table in ("loans", "performance", "cashflows")
-    ]
-    # Monthly rows with the loan's terms fit both tables, and are the performance table.
-    for fit, table, at in sorted(
-        fits, key=lambda f: -f[0] - (f[1] == "performance") * (f[0] > 0.75)
-    ):
-        if fit > 0.5 and table not in chosen and not any(rest[at] is g for g in chosen.values()):
-            chosen[table] = rest[at]
-    for group in rest:  # nothing can be told from a file with no header, but its size
-        if group.headers[0] == "column_1" and not any(group is g for g in chosen.values()):
-            free = [table for table in ("performance", "loans") if table not in chosen]
-            largest = max(rest, key=lambda g: sum(s.stored.stat().st_size for s in g.sheets))
-            chosen |= {
-                table: group for table in free if (table == "performance") == (group is largest)
-            }
-    used = {file.path for group in chosen.values() for file in group.files}
-    ordered = {table: chosen[table] for table in TABLES if table in chosen}
-    return ordered, sorted({file.path for file in found} - used)
+def _unused(sources: list[Source], broken: list[str]) -> Iterator[str]:
+    """What may be data is never ignored unasked, so the check goes on naming it."""
+    alike, unlike = [*broken], []
+    for source in (each for each in sources if not each.role):
+        name, headers = source.files[0].name, source.sheets[0].layout.names
+        fits = (_guesses.table_fit(name, headers, t) for t in ("loans", "performance", "cashflows"))
+        (alike if max(fits) > 0.6 else unlike).extend(file.name for file in source.files)
+    if unlike:
+        yield f"ignore = {_toml(sorted(unlike))}   # {UNSURE} these seem no part of the tape."
+    if alike:
+        names = ", ".join(sorted(alike))
+        yield "# " + _comment(f"{UNSURE} not read: {names}. Give each to a table, or ignore it.")
 
 
-def _files(table: str, source: _Source, everything: list[str]) -> Iterator[str]:
-    yield f"[tape.{table}]"
+def _files(source: Source, everything: list[str]) -> Iterator[str]:
+    yield f"[tape.{source.table}]"
     paths = sorted({file.path for file in source.files})
-    if source.files[0].table:
+    if all(file.table == source.table for file in source.files) and not source.headless:
         yield _comment(f"Found with no setting: {', '.join(paths[:3])}{', ...' * (len(paths) > 3)}")
+    elif len(parts := {file.part for file in source.files}) == 1:
+        yield f"files = {_toml(source.patterns(everything))}"
+        yield from (f"sheet = {_toml(part)}" for part in parts if part)
     else:
-        # A pattern, so that next month's file is read too.
-        patterns = sorted({re.sub(r"\d[-\d_]*\d", "*", path) for path in paths})
-        strays = [
-            p for p in everything if p not in paths and any(fnmatchcase(p, q) for q in patterns)
-        ]
-        yield f"files = {_toml(paths if strays or '[' in ''.join(paths) else patterns)}"
-        if len(parts := {file.part for file in source.files}) == 1 and None not in parts:
-            yield f"sheet = {_toml(source.files[0].part)}"
-    if source.headers[0] == "column_1":
+        yield _comment(f"Every sheet of {', '.join(paths[:3])} with the columns below is read.")
+    if source.headless:
         yield "header = false"
-    if table == "macro":
+    if source.role == "macro":
         yield "# publication_lag = 2   # months before a value is known; or { series = months }"
 
 
-@dataclass
-class _Trial:
-    rows: int = 0
-    bad: int = 0
-    example: str = ""
-    refusal: str = ""
-    values: Sequence[object] = ()  # the commonest
-    notes: Sequence[str] = ()
-
-
-def _try(
-    db: Connection, sheets: Sequence[Sheet], table: str, target: Field, column: Column
-) -> _Trial:
-    request = Request([replace(target, required=False)], {target.name: column}, table, extras=False)
-    try:
-        parsed = parse(db, sheets, request, TapeSettings())
-    except InputError as error:
-        return _Trial(refusal=str(error).partition(f"column {target.name}: ")[2] or str(error))
-    [(rows, bad, example)] = db.execute(
-        f"SELECT count(*), count(problem), min(problem) FROM {parsed.view}"
-    ).fetchall()
-    values = db.execute(
-        f"SELECT #1 AS v FROM {parsed.view} WHERE v NOT NULL GROUP BY v"
-        f" ORDER BY count(*) DESC, v LIMIT {_MOST_CODES + 1}"
-    ).fetchall()
-    notes = [
-        note.rpartition(f", {target.name} was ")[2] for note in parsed.notes if " was read" in note
-    ]
-    return _Trial(rows, bad, example, "", [value for (value,) in values], notes)
-
-
-def _columns(db: Connection, table: str, source: _Source, flat: bool) -> Iterator[str]:
-    headers, headless = source.headers, source.headers[0] == "column_1"
-    owners = dict.fromkeys(LOANS[1:] if flat else (), "loans") | dict.fromkeys(TABLES[table], table)
-    lines: dict[Field, list[str]] = {}
-    used: set[int] = set()
-    ranked = _guesses.candidates(headers, list(owners))
-    for score, target, at in ranked:
-        if target not in lines and at not in used:
-            rivals = [
-                headers[a] for s, f, a in ranked if f is target and a != at and s >= score - 0.05
-            ]
-            if mapped := _mapping(db, source, owners[target], target, at, score, rivals):
-                lines[target] = mapped
-                used.add(at)
-    for owner in dict.fromkeys(owners.values()):
-        yield ""
-        yield f"[tape.{owner}.columns]"
-        for target in (each for each, of in owners.items() if of == owner):
-            blank = f"# {target.name} = {'1' if headless else _toml('')}"
-            if target in lines:
-                yield from lines[target]
-            elif target.required or target is PERFORMANCE[3]:
+def _columns(db: Connection, source: Source) -> Iterator[str]:
+    if source.role == "macro":
+        return
+    fields = ROLES[str(source.role)]
+    tables = {str(source.table): list(fields)}
+    if source.role == "flat":
+        tables = {"loans": list(fields[len(PERFORMANCE) :]), "performance": list(PERFORMANCE)}
+    undated = source.role == "list" and source.found.keys().isdisjoint(ENDINGS)
+    for table, own in tables.items():
+        yield from ("", f"[tape.{table}.columns]")
+        for target in own:
+            blank = f"# {target.name} = {'1' if source.headless else _toml('')}"
+            if target.name == "month" and source.month_from:
+                yield f"# The month is taken from the {source.month_from}."
+            elif target in source.found:
+                yield from _mapping(db, source, target, source.found[target])
+            elif target.required or target.name == "status" or (undated and target is ENDINGS[0]):
                 yield f"{blank}   # {UNSURE} no column was found. {target.description}"
             else:
                 yield f"{blank}   # {target.description}"
-    for at, header in enumerate(headers):
-        if at not in used and header:
-            sample = _try(db, source.sheets[:1], table, Field("value", "id"), Column(column=at + 1))
-            name = f"Column {at + 1}" if headless else f"Kept as {snake(header)}"
-            yield _comment(f"{name}: {', '.join(str(value)[:30] for value in sample.values[:3])}")
+    yield from _the_rest(source, {each.name for each in fields})
 
 
-def _mapping(
-    db: Connection,
-    source: _Source,
-    table: str,
-    target: Field,
-    at: int,
-    score: float,
-    rivals: list[str],
-) -> list[str]:
-    """The lines that map this column to the field; none if its values show that it is not."""
-    header = source.headers[at]
-    keys: dict[str, object] = {"column": header}
-    if target.kind == "money" and re.search("pence|cents", header.lower()):
-        keys["scale"] = 0.01
-    elif target.name == "term_months" and re.search("year|yrs", header.lower()):
-        keys["scale"] = 12
-    elif target.kind == "rate" and re.search(r"_(bps?|basis_points)$", snake(header)):
-        keys["unit"] = "basis_points"
-    as_read = replace(target, kind="text", default=None) if target.kind == "code" else target
-    trial = _try(db, source.sheets, table, as_read, Column.model_validate(keys))
-    unfit = trial.bad > trial.rows / 2 or (
-        target.kind == "code" and len(trial.values) > _MOST_CODES
-    )
-    if unfit and score < _guesses.EXACT:
-        return []
-    doubts = [f"is this {target.name}? {target.description}"] if score < _guesses.USUAL else []
-    doubts += [f"{rival} could also be {target.name}." for rival in rivals[:1] if score < 1]
-    doubts += [trial.refusal] if trial.refusal else []
-    doubts += [f"{trial.bad:,} rows are bad, such as: {trial.example}."] if trial.bad else []
-    if (
-        target.name == "term_months"
-        and trial.values
-        and max(map(float, map(str, trial.values))) < 11
-    ):
-        doubts.append("if the term is in years, add scale = 12.")
-    if "read as a percentage." in trial.notes:
-        keys["unit"] = "percent"
+def _the_rest(source: Source, taken: set[str]) -> Iterator[str]:
+    used = set() if source.headless else {one.at for one in source.found.values()}
+    rest = [(at, each) for at, each in enumerate(source.columns) if at not in used and each.filled]
+    if source.role == "list" and rest:
+        yield "# Other columns are read only if mapped. Map none that changed after origination."
+    for at, values in rest:
+        name = "_".join(_guesses.words(values.header).split())
+        if source.headless:
+            yield _comment(f"Column {at + 1}: {_examples(values)}")
+        elif source.role != "list":
+            yield _comment(f"Kept as {snake(values.header)}: {_examples(values)}")
+        elif name.isascii() and name.isidentifier() and name not in taken:
+            taken.add(name)
+            off = "" if known_at_origination(values, source.found) else "# "
+            yield f"{off}{name} = {_toml(values.header)}   {_comment(_examples(values))}"
+
+
+def _examples(values: Values) -> str:
+    counts = values.given.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    return ", ".join(text[:30] for text in counts.index[:3])
+
+
+def _mapping(db: Connection, source: Source, target: Field, one: Match) -> list[str]:
+    keys = {"column": one.at + 1 if source.headless else one.values.header} | _unit(target, one)
     value = ", ".join(f"{key} = {_toml(given)}" for key, given in keys.items())
-    line = f"{target.name} = " + (_toml(header) if len(keys) == 1 else f"{{ {value} }}")
-    lines = [line]
-    if target.kind == "code" and (codes := list(_codes(target, trial.values))):
-        lines = [f"{target.name}.column = {_toml(header)}", *codes]
-    remark = f"{UNSURE} {' '.join(doubts)}" if doubts else " ".join(trial.notes[:1])
-    lines[0] += f"   {_comment(remark)}" if remark else ""
+    lines = [f"{target.name} = " + (_toml(keys["column"]) if len(keys) == 1 else f"{{ {value} }}")]
+    if target.kind == "code" and one.values.distinct <= MOST_CODES:
+        codes = list(_codes(target, spellings(db, source.sheets, one.at)[: 2 * MOST_CODES]))
+        lines = [f"{target.name}.column = {_toml(keys['column'])}", *codes] if codes else lines
+    doubts = []
+    if one.score <= BY_VALUES:
+        doubts.append(f"a guess from its values ({_examples(one.values)}). {target.description}")
+    elif one.score < _guesses.NEARLY and not one.borne_out:
+        doubts.append(f"is this {target.name}? {target.description}")
+    if one.rival and one.score < _guesses.EXACT:
+        doubts.append(f"{one.rival} could also be {target.name}.")
+    if target.name == "term_months" and "scale" not in keys and one.values.numbers.max() < 11:
+        doubts.append("if the term is in years, add scale = 12.")
+    if doubts:
+        lines[0] += f"   {_comment(' '.join([UNSURE, *doubts]))}"
     # A wild guess at an optional column would pass the gate unnoticed, so it starts switched off.
-    off = score < _guesses.VAGUE and not target.required and target.kind != "code"
-    return [f"# {line}" for line in lines] if off else lines
+    needed = target.required or target.kind == "code" or one.borne_out
+    return lines if needed or one.score > _guesses.WILD else [f"# {line}" for line in lines]
 
 
-def _codes(target: Field, values: Sequence[object]) -> Iterator[str]:
-    for text in sorted(map(str, values)):
+def _unit(target: Field, one: Match) -> dict[str, object]:
+    header = snake(one.values.header)
+    if target.kind == "money" and re.search("pence|cents", header):
+        return {"scale": 0.01}
+    if target.name == "term_months" and re.search("year|yrs", header):
+        return {"scale": 12}
+    if target.kind == "rate" and re.search(r"_(bps?|basis_points)$", header):
+        return {"unit": "basis_points"}
+    if target.kind == "rate" and one.values.numbers.median() > 1:
+        return {"unit": "percent"}
+    return {}
+
+
+def _codes(target: Field, texts: list[str]) -> Iterator[str]:
+    for text in texts:
         code, sure = _guesses.code_for(text, target)
         line = f"{target.name}.codes.{_toml(text)} = {_toml(code or '')}"
         if code is None:

@@ -74,7 +74,7 @@ _LOAN_ID = Field(
     "loan_id", "id", "The loan's identifier. Leading zeros and letter case count.", required=True,
     hints="agreement number, agreement no, agreement id, agreement ref, agreement, account number,"
     "account no, account id, account, acct no, contract number, contract no, contract id, contract,"
-    "loan number, loan no, loan ref, loan, reference, id",
+    "loan number, loan no, loan ref, loan key, loan, reference, id",
 )
 LOANS = (
     _LOAN_ID,
@@ -82,6 +82,7 @@ LOANS = (
           required=True,
           hints="start date, inception date, agreement date, contract date, open date, date opened,"
           "orig date, funded date, payout date, issue date, booking date, disbursal date,"
+          "issue month,"
           "disbursement date, drawdown date, loan date, date of advance, originated, issued"),
     Field("term_months", "integer", "The original term.", required=True, minimum=1,
           maximum=MAX_TERM, hints="term, original term, loan term, tenor, duration, term mths"),
@@ -170,7 +171,8 @@ ENDINGS = (
           "paid off date, termination date, redemption date, status date, exit date, end date,"
           "closed"),
     Field("last_payment_date", "date", "The day of the last payment. Blank if there was none.",
-          hints="last paid date, date of last payment, last payment, last paid, last receipt date"),
+          hints="last paid date, date of last payment, last payment, last payment on,"
+          "last paid, last receipt date"),
     Field("default_date", "date", "The day the loan defaulted.",
           hints="date of default, charge off date, chargeoff date, write off date, defaulted"),
 )
@@ -186,7 +188,8 @@ OUTCOMES = (
           hints="current balance, outstanding balance, principal balance, principal outstanding,"
           "principal remaining, outstanding"),
     Field("principal_repaid", "money", "The principal paid before any default.",
-          hints="principal paid, principal payments, principal collected, received principal"),
+          hints="principal paid, paid principal, principal payments, principal payments made,"
+          "principal collected, received principal, rec principal"),
     Field("days_past_due", "integer", "Arrears at the extract, in days.", minimum=0,
           hints="dpd, days in arrears, days overdue, days delinquent"),
     Field("default_balance", "money", "The principal owed at default.",

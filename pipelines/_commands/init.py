@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from lossbook.errors import ConfigError
+from lossbook.errors import ConfigError, LossbookError
+from lossbook.pipelines._commands import check
 from lossbook.pipelines._options import CONFIG_NAME
 
 
@@ -18,7 +19,7 @@ def command(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
-    """Write a commented config, with a proposed mapping of the tape's files and columns."""
+    """Write a commented config, with a proposed mapping of the tape, and try it."""
     from lossbook._files import write_atomically
     from lossbook.tape._proposal import UNSURE, propose
 
@@ -27,13 +28,19 @@ def command(
         raise ConfigError(
             f"{target} exists. Replace it with --force, or name another with --config."
         )
-    text = propose(tape)
+    shape, text = propose(tape)
     write_atomically(target, text.encode())
-    print(f"Wrote {target}.")
+    print(f"Wrote {target}. {shape}")
     doubts = [(n, line) for n, line in enumerate(text.splitlines(), 1) if f"# {UNSURE}" in line]
     if doubts:
         print(f"Look at what is marked {UNSURE}")
         for number, line in doubts:
             print(f"  line {number}: {line.replace(f'# {UNSURE} ', '')}")
-    check = ["lossbook", "check", str(tape), *(("--config", str(config)) if config else ())]
-    print(f"Next: {shlex.join(check)}")
+    given = shlex.join([str(tape), *(("--config", str(config)) if config else ())])
+    print("\nTrying it on the tape.")
+    try:
+        check.command(tape, config=target)
+    except LossbookError as error:
+        print(f"\nThis still fails:\n{error}\nEdit {target}, then: lossbook check {given}")
+    else:
+        print(f"Next: lossbook run {given}")

@@ -12,13 +12,15 @@ steps AS (
             nullif(sale_price, 0) - coalesce(lag(nullif(sale_price, 0) IGNORE NULLS) OVER loan, 0),
             0
         ) AS sale,
-        count(recovered_to_date) OVER loan > 0 AS has_total,
+        last_value(recovered_to_date IGNORE NULLS) OVER loan AS last_total,
         -- With no AUTL76, what was recovered is the default less the loss allocated at the end.
         if(
-            status = 'written_off' AND lag(status) OVER loan IS DISTINCT FROM 'written_off',
-            default_amount - allocated_loss - coalesce(sale_price, 0),
+            recovered_to_date IS NULL
+            AND status = 'written_off' AND lag(status) OVER loan IS DISTINCT FROM 'written_off',
+            default_amount - allocated_loss - coalesce(last_total + sale, sale_price, 0),
             NULL
-        ) AS rest
+        ) AS implied,
+        coalesce(implied, if(last_total IS NULL, 0, coalesce(net, 0) - sale)) AS rest
     FROM months
     WINDOW loan AS (PARTITION BY loan_id ORDER BY month)
 ),
@@ -27,8 +29,8 @@ amounts AS (
         loan_id,
         last_day(month) AS date,
         sale,
-        if(has_total, greatest(coalesce(net, 0) - sale, 0), greatest(rest, 0)) AS payment,
-        if(has_total, greatest(sale - coalesce(net, 0), 0), greatest(-rest, 0)) AS cost,
+        greatest(rest, 0) AS payment,
+        greatest(-rest, 0) AS cost,
         source_file,
         source_line
     FROM steps

@@ -7,6 +7,7 @@ from tape.forms import Form, assert_holds, save, small_book, typed, write
 
 from lossbook.pipelines.cli import main
 from lossbook.tape._dictionary import data_dictionary
+from lossbook.tape._proposal import propose
 
 NAMES = {
     "loan_id": "Agreement No",
@@ -78,6 +79,7 @@ def test_init_proposes_a_mapping_that_reads_the_tape(tmp_path, capsys, flat):
     assert lossbook("init", save(theirs, tmp_path, Form(title=True))) == 0
     doubts = capsys.readouterr().out
     assert 'apr = "Rate"' in doubts and 'codes."W"' in doubts and "CurBal" not in doubts
+    assert "passes the quality gate" in doubts
     config = tmp_path / "lossbook.toml"
     assert tomllib.loads(config.read_text("utf-8"))["tape"]["performance"]["files"] == [
         "snap_*.csv"
@@ -87,12 +89,38 @@ def test_init_proposes_a_mapping_that_reads_the_tape(tmp_path, capsys, flat):
     assert "--force" in capsys.readouterr().err
 
 
-def test_init_lists_the_columns_of_a_file_with_no_header(tmp_path):
+def test_init_lists_the_columns_of_a_file_with_no_header(tmp_path, capsys):
     write(tmp_path, {"dump.txt": "17|2022-01-31|950.5\n17|2022-02-28|900"})
     assert lossbook("init", tmp_path) == 0
     text = (tmp_path / "lossbook.toml").read_text()
     assert tomllib.loads(text)["tape"]["performance"]["header"] is False
     assert "# Column 2: 2022-01-31, 2022-02-28" in text
+    assert "This still fails" in capsys.readouterr().out
+
+
+def test_init_judges_a_list_by_its_values(tmp_path):
+    rows = ["Key,hardship_start_date,issue_d,Term,LoanAmount,BorrowerRate,LoanStatus,ClosedDate,"]
+    rows[0] += "RevolvingBalance,CreditGrade,RiskRating,LP_GrossPrincipalLoss"
+    for n in range(30):
+        status = ["Completed", "Chargedoff", "Past Due (1-15 days)"][n % 3]
+        closed, lost = "2021-03-09" * (n % 3 < 2), n % 3 == 1
+        rows.append(
+            f"K{n:04},{'2021-01-05' * (n == 4)},Jan-2020,36,{2000 + n},0.1,{status},{closed},"
+            f"{900 + n},{'AB'[n % 2]},{'XD'[lost]},{1500 * lost}"
+        )
+    shape, text = propose(write(tmp_path, {"export.csv": "\n".join(rows)}))
+    columns = tomllib.loads(text)["tape"]["loans"]["columns"]
+    assert "one row for each loan" in shape
+    assert set(columns.pop("status")["codes"].values()) == {"settled", "written_off", "in_arrears"}
+    assert columns == {
+        "origination_date": "issue_d",
+        "term_months": "Term",
+        "amount_financed": "LoanAmount",
+        "apr": "BorrowerRate",
+        "closed_date": "ClosedDate",
+        "default_balance": "LP_GrossPrincipalLoss",
+        "credit_grade": "CreditGrade",
+    }
 
 
 def test_the_data_dictionary_is_the_one_the_code_prints():

@@ -104,7 +104,7 @@ def test_every_table_that_cannot_be_read_is_told_at_once(tmp_path):
     }
     with pytest.raises(InputError) as raised:
         typed(write(tmp_path, files))
-    for told in ("no column term_months", "no column apr", "'01/02/2022'", "date_order"):
+    for told in ("no columns term_months, ", "apr. Its header", "'01/02/2022'", "date_order"):
         assert told in str(raised.value)
 
 
