@@ -1,26 +1,45 @@
-"""IFRS 9 provisions for every loan on the book, their movement, and capital."""
+"""Provisions for every loan on the book."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
-from lossbook.assets._runtime import Check, Step, stage
+import pandas as pd
+
+from lossbook.assets._runtime import Check, Results, Step, stage
 from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
 from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
-from lossbook.provisions.movement import AMOUNTS, movement, pence
+from lossbook.assets.staging import STAGING_READS, with_origination, with_standing
+from lossbook.core.ids import rows_of
+from lossbook.provisions.movement import AMOUNTS, pence
+
+if TYPE_CHECKING:
+    from lossbook.forecast.sources import Forecast
+
+
+def basis_of(results: Results) -> tuple[pd.DataFrame, "Forecast"]:
+    """The performing loans, and the forecast that their provisions rest on."""
+    settings, loans = results.config.provisions, results.frame("pool")
+    source = settings.pd_source
+    if source == "emv" and results.skipped("emv_forecast"):
+        source = "curves"
+    if results.has_values("loans", "effective_rate"):
+        rates = rows_of(results.frame("loans", ["loan_id", "effective_rate"]), loans["loan_id"])
+        loans["effective_rate"] = rates["effective_rate"]
+    return loans, forecast_of(results, source, settings.application_half_life)
 
 
 @stage(
     group="provisions",
-    reads=(
-        "lgd_best_estimates",
-        *POOL_LGD_READS,
-        *FORECAST_READS,
-    ),
+    reads=("lgd_best_estimates", *STAGING_READS, *POOL_LGD_READS, *FORECAST_READS),
     settings=("provisions", *FORECAST_SETTINGS),
+    history=True,
     tables={
         "provision_loans": "Each loan's stage, PDs, LGD, expected credit loss and VT loss.",
         "provision_stages": "The provision by stage and the reason for it.",
         "provision_scenarios": "The provision under each macro scenario, with stages held fixed.",
         "provision_months": "Performing loans' undiscounted credit loss in each month ahead.",
+        "provision_origination": "For new loans, the lifetime PD expected in each later month.",
+        "provision_sensitivities": "The provision with one of its judgements changed at a time.",
     },
     checks={
         "agrees_with_engine": Check(
@@ -34,22 +53,32 @@ from lossbook.provisions.movement import AMOUNTS, movement, pence
 def provisions(step: Step) -> None:
     """Stages every loan and provides for its expected credit loss."""
     from lossbook.provisions import ProvisionModel
+    from lossbook.provisions._staging import rules_in_words
+    from lossbook.provisions.sensitivities import sensitivities
 
-    loans, settings = step.frame("pool"), step.config.provisions
-    if reason := missing_severity(step, loans):
+    settings = step.config.provisions
+    if reason := missing_severity(step, step.frame("pool")):
         step.skip(reason)
-    source = settings.pd_source
-    if source == "emv" and (reason := step.skipped("emv_forecast")):
-        source = "curves"
+    loans, forecast = basis_of(step)
+    if settings.pd_source not in (None, forecast.name):
         step.note(
             "fallback",
-            f"Provisions take their PDs from the default curves. {reason} They therefore "
-            "ignore the economy and arrears, and only days past due put a loan in stage 2.",
+            f"Provisions take their PDs from the default curves. {step.skipped('emv_forecast')} "
+            "They therefore ignore the economy and arrears.",
         )
-    forecast = forecast_of(step, source, settings.application_half_life)
+    step.note("assumption", rules_in_words(settings))
+    if "effective_rate" in loans:
+        step.note(
+            "assumption",
+            f"{loans['effective_rate'].count():,} of the {len(loans):,} performing loans have an "
+            "effective interest rate, and are discounted at it. Any others are at their APR.",
+        )
+    loans = with_origination(step, with_standing(step, loans), forecast)
     in_default, lgd = step.frame("lgd_best_estimates"), partial(pool_lgd, step)
     model = ProvisionModel(settings).fit(loans, forecast, lgd=lgd, in_default=in_default)
     table = model.tables.pop("provision_loans")
+    cases = sensitivities(table, model.tables["provision_scenarios"], settings)
+    step.write("provision_sensitivities", cases)
     table = table.assign(**{name: pence(table[name]) for name in AMOUNTS})
     step.write_sql("provision_loans", provided=table)
     step.write_sql("provision_stages")
@@ -60,6 +89,7 @@ def provisions(step: Step) -> None:
         step.summary(f"ecl.{key}", totals[column], f"provision_stages.{column}")
     step.summary("ecl.coverage", totals["ecl"] / totals["balance"], "provision_stages")
     step.summary("ecl.pd_source", table["pd_source"].iloc[0], "provision_loans.pd_source")
+    step.summary("ecl.standard", settings.standard, "provision_loans")
     for number in (1, 2, 3):
         rows = table[table["stage"] == number]
         figures = {"loans": len(rows), **(rows[["balance", "ecl"]].sum() / 100).to_dict()}
@@ -96,43 +126,5 @@ def provision_bridge(step: Step) -> None:
     }
     simulated = step.frame("simulation_by_month")["credit_loss"]
     by_month = step.frame("provision_months")["credit_loss"]
-    step.keep(bridge(simulated, by_month, loans, [key for key in apart if apart[key]]))
-
-
-@stage(
-    group="provisions",
-    reads=("provision_loans", "loan_months"),
-    history=True,
-    tables={"provision_movement": "From the last published provision to this one, by cause."},
-    checks={
-        "movement_adds_up": Check(
-            "provision_movement",
-            "The opening provision and the causes add up to the closing one, to the penny.",
-            blocking=True,
-        )
-    },
-)
-def provision_movement(step: Step) -> None:
-    """Explains the change since the last published month."""
-    columns = ["loan_id", "stage", "balance", "lgd", "ecl", "ecl_neutral", "vt_loss"]
-    now = step.frame("provision_loans", columns)
-    earlier = (
-        month
-        for month in reversed(list(step.history))
-        if step.history[month].has("provision_loans")
-    )
-    if (month := next(earlier, None)) is None:
-        step.skip(
-            "No earlier month's provision has been published, so there is no movement to show. "
-            "Run last month first, with --as-of, and then this one."
-        )
-    exits = step.sql("provision_exits", since=month).set_index("loan_id")["status"]
-    table = movement(step.history[month].frame("provision_loans", columns), now, exits)
-    step.write_sql("provision_movement", moved=table.reset_index(names="position"), since=month)
-    amounts = table.set_index("cause")
-    missing = int((amounts.drop("closing").sum() - amounts.loc["closing"]).abs().max())
-    step.check(
-        "movement_adds_up",
-        missing == 0,
-        f"The movement since {month:%Y-%m} leaves {missing / 100:,.2f} unexplained.",
-    )
+    own, standard = [key for key in apart if apart[key]], step.config.provisions.standard
+    step.keep(bridge(simulated, by_month, loans, own, standard))

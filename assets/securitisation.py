@@ -82,7 +82,7 @@ def _listed_loans(step: Step, path: Path, performing: pd.Series) -> np.ndarray:
 
 
 def _filtered(step: Step, text: str, pool: pd.DataFrame) -> np.ndarray:
-    from lossbook.securitisation.pool_filter import evaluate, with_loan_columns
+    from lossbook.core.conditions import evaluate, with_loan_columns
 
     step.db.register("_pool", pool)
     answer = evaluate(text, with_loan_columns(step.db.table("_pool"), step.db.table("loans")))

@@ -15,7 +15,7 @@ from lossbook.emv._settings import EmvSettings
 from lossbook.errors import ConfigError, InputError
 from lossbook.forecast._settings import ForecastSettings
 from lossbook.lgd._settings import LgdSettings, WorkoutSettings
-from lossbook.provisions._settings import CapitalSettings, ProvisionSettings
+from lossbook.provisions._settings import CapitalSettings, LedgerSettings, ProvisionSettings
 from lossbook.recoveries._settings import RecoverySettings
 from lossbook.report._settings import ReportSettings
 from lossbook.securitisation._settings import SecuritisationSettings
@@ -50,6 +50,7 @@ class Config(Section):
     securitisation: SecuritisationSettings = _defaults(SecuritisationSettings)
     emv: EmvSettings = _defaults(EmvSettings)
     provisions: ProvisionSettings = _defaults(ProvisionSettings)
+    ledger: LedgerSettings = _defaults(LedgerSettings)
     capital: CapitalSettings = _defaults(CapitalSettings)
     simulation: SimulationSettings = _defaults(SimulationSettings)
     stress: dict[str, StressCase] = {}

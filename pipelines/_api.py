@@ -112,6 +112,8 @@ def run(
     config: str | Path | None = None,
     out: str | Path = RUN_OUT,
     defs: str | Path | None = None,
+    restate: str | None = None,
+    by: str | None = None,
 ) -> Published:
     """Recalibrate, simulate and publish a month, as `lossbook run` does.
 
@@ -121,13 +123,15 @@ def run(
         config: The settings file. By default it is the lossbook.toml with the tape, if any.
         out: The output folder.
         defs: A Python file with Dagster assets of your own, which run after the report.
+        restate: The reason for making a new, unapproved version of an approved month.
+        by: The name recorded as having run it. By default it is your account's.
     """
     from lossbook.pipelines._monthly import run_month
 
     if not isinstance(config, str | Path | None):
         raise InputError("config is the path of a TOML file, as later runs and the UI read it too.")
     files = (Path(file) if file else None for file in (config, defs))
-    project = Project.remembered(Path(out), existing_tape(tape), *files)
+    project = Project.remembered(Path(out), existing_tape(tape), *files).signed(by, restate)
     month = run_month(project, None if as_of is None else month_option(as_of), headline=False)
     return open_results(out, f"{month:%Y-%m}")
 

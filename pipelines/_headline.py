@@ -6,16 +6,23 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from lossbook.core.formats import in_currency, listed
+from lossbook.report import _story
+from lossbook.report._labels import label_of
 from lossbook.store import Store
+from lossbook.store.approval import in_words, resting_on
 from lossbook.store.results import Results
 
 
 def print_headline(store: Store, month: str) -> None:
     version = store.published()[month]
-    results = Results.published(store, store.manifest(month, version))
+    manifest = store.manifest(month, version)
+    results = Results.published(store, manifest)
     summary, console = results.summary, Console(markup=False, highlight=False)
     book = "Synthetic book, " if results.synthetic else ""
     console.print(f"\n{book}{summary['as_of']}, version {version}")
+    if approval := store.approval(month, version):
+        console.print(f"Nothing has changed. {in_words(approval)}", soft_wrap=True)
     if "skipped" in summary["total"]:
         if events := summary.get("credit", {}).get("expected_events"):
             console.print(f"{summary['loans']:,} performing loans, {events:,.1f} defaults expected")
@@ -26,12 +33,24 @@ def print_headline(store: Store, month: str) -> None:
             f"in {summary['scenarios']:,} scenarios"
         )
         console.print(_losses(summary))
-    if "total" in summary.get("ecl", {}):
-        console.print(f"IFRS 9 provision: {summary['ecl']['total']:,.0f}")
-    if failed := sorted({check.name for check in results.checks if check.passed is False}):
-        console.print(f"Checks that need a look: {', '.join(failed)}", soft_wrap=True)
+    if "booked" in summary.get("ecl", {}):
+        with in_currency(results.config.report.currency):
+            console.print(_story.level(results), soft_wrap=True)
+    if failed := {label_of(check) for check in results.checks if check.passed is False}:
+        console.print(f"Checks that need a look: {'; '.join(sorted(failed))}", soft_wrap=True)
     if warnings := sum(note.kind == "warning" for note in results.notes):
         console.print(f"Warnings: {warnings}, on the report's first page")
+    for text in manifest.replaces:
+        console.print(text, soft_wrap=True)
+    if later := resting_on(store, month):
+        months = listed([f"{name} (approved)" if done else name for name, done in later.items()])
+        console.print(
+            f"This version affects later months, which were published without it: {months}. They "
+            "stay as they are until you run them again, in order. An approved one needs --restate.",
+            soft_wrap=True,
+        )
+    if "committee.html" in manifest.files:
+        print(f"For the committee: {store.report_folder(month) / 'committee.html'}")
     print(f"Report: {store.report_folder(month) / 'index.html'}")
 
 

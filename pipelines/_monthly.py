@@ -8,7 +8,7 @@ from contextlib import closing
 from lossbook.assets import pipeline
 from lossbook.config import Config, on_scheduler
 from lossbook.core.announce import announcing
-from lossbook.errors import AssetError
+from lossbook.errors import AssetError, InputError
 from lossbook.pipelines._headline import print_headline
 from lossbook.pipelines._hook import notify
 from lossbook.pipelines._instance import kept_open, open_instance
@@ -53,6 +53,8 @@ def _run(project: Project, config: Config, month: dt.date, progress: RunProgress
             f"Warning: {project.out} was last used for the tape {before}. Months in one folder "
             "are compared with each other, so give each book its own --out."
         )
+    if project.restate and not store.versions(key):
+        raise InputError(f"{key} is not published, so it cannot be restated. Leave --restate out.")
     progress.tell(f"Running {key}, with {project.config_file or 'the default settings'}")
     run = project.run(month, config)
     progress.begin(stage.name for stage in pipeline().stages for _ in run.partitions(stage))

@@ -4,7 +4,7 @@ import datetime as dt
 import json
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,8 @@ class Project:
     tape: Path | None = None
     config_file: Path | None = None
     defs: Path | None = None
+    by: str | None = None
+    restate: str | None = None
 
     @classmethod
     def remembered(
@@ -50,6 +52,16 @@ class Project:
         named = (os.environ.get(f"LOSSBOOK_{x}") for x in ("OUT", "TAPE", "CONFIG", "DEFS"))
         out, *files = (Path(path) if path else None for path in named)
         return cls.remembered(default_out(out), *files)
+
+    def signed(self, by: str | None, restate: str | None) -> "Project":
+        """With the name of whoever runs it, and their reason for changing an approved month."""
+        from lossbook.store.approval import declared
+
+        return replace(
+            self,
+            by=None if by is None else declared(by, "--by"),
+            restate=None if restate is None else declared(restate, "--restate"),
+        )
 
     def remember(self, months: tuple[dt.date, dt.date]) -> None:
         """Paths inside the output folder are kept relative to it, so that it can be moved."""
@@ -105,7 +117,8 @@ class Project:
         from lossbook.assets import pipeline
         from lossbook.store.run import Run
 
-        return Run(pipeline(), self.store(), month, config or self.config(), self.tape, progress)
+        inputs = self.store(), month, config or self.config(), self.tape, progress
+        return Run(pipeline(), *inputs, by=self.by, restate=self.restate)
 
     def _needed_tape(self) -> Path:
         if self.tape is None:

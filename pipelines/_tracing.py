@@ -1,11 +1,14 @@
 """Gathers and prints what `lossbook trace` shows."""
 
+from textwrap import fill
 from typing import Any
 
 import pandas as pd
 
 from lossbook.assets._runtime import Results
+from lossbook.audit._amounts import branches
 from lossbook.audit._trace import grouped, locate, tables_of, walk_back
+from lossbook.core.formats import in_words
 from lossbook.errors import InputError
 from lossbook.pipelines._printing import print_rows, shown
 from lossbook.store.records import Manifest
@@ -59,10 +62,24 @@ def _feeds(file: dict[str, Any], columns: list[dict[str, Any]]) -> bool:
     return any(str(column["source_file"]).startswith(file["path"]) for column in columns)
 
 
-def print_trail(trail: dict[str, Any], heading: str) -> None:
-    print(heading)
-    print_rows(trail["values"].items())
-    print(f"  from {grouped([s if '.' in s else f'{s}.*' for s in trail['from']])}")
+def print_amounts(results: Results, trail: dict[str, Any], case: str) -> None:
+    tree = branches(results, trail["values"], case)
+    print_rows(("  " * depth + label, amount) for depth, label, amount in tree)
+    print(f"\nRead from {grouped([s if '.' in s else f'{s}.*' for s in trail['from']])}.")
+
+
+def print_sources(trail: dict[str, Any]) -> None:
+    stages = dict.fromkeys(in_words(link["stage"]) for link in trail["tables"])
+    by_table: dict[str, list[str]] = {}
+    for file in trail["source_files"]:
+        by_table.setdefault(file["table"], []).append(file["path"])
+    files = "; ".join(map(_some, by_table.values()))
+    text = f"It rests on {len(trail['tables'])} tables, from these steps: {', '.join(stages)}."
+    print(fill(text, 100), fill(f"The source files are {files}.", 100), sep="\n")
+    print("Add --hashes to list every table, column and hash on the way.")
+
+
+def print_trail(trail: dict[str, Any]) -> None:
     for link in trail["tables"]:
         print(f"\n{link['table']}: {link['rows']:,} rows, sha256 {link['sha256'][:12]}")
         print(f"  made by stage {link['stage']}, in {', '.join(link['code'])}")
@@ -110,8 +127,8 @@ def loan_rows(results: Results, loan: str, case: str) -> dict[str, pd.DataFrame]
     return found
 
 
-def print_loan(results: Results, tables: dict[str, pd.DataFrame], heading: str, case: str) -> None:
-    print(f"{heading}\n\nSource rows")
+def print_loan(results: Results, tables: dict[str, pd.DataFrame], case: str) -> None:
+    print("\nSource rows")
     for name in (name for name in tables if name.startswith(_TYPED)):
         for file, lines in tables[name].groupby("source_file")["source_line"]:
             print(f"  {name[len(_TYPED) :]}: {shown(file)}, line {_ranges(sorted(lines))}")

@@ -131,7 +131,7 @@ class Workers:
         assert process.stdin and process.stdout
         # It may have been killed, for want of memory say.
         with suppress(OSError, EOFError, pickle.PickleError):
-            process.stdin.write(pickle.dumps((run.store, run.month, run.config, task)))
+            process.stdin.write(pickle.dumps((run.store, run.month, run.config, run.restate, task)))
             process.stdin.flush()
             while isinstance(answer := pickle.load(process.stdout), str):
                 self._tell(answer)
@@ -183,7 +183,7 @@ def _calibrate_earlier_month(run: Run) -> None:
 
 def _serve() -> None:
     """A worker's side. Tasks come on standard input. Announcements and answers go to its output."""
-    tasks: SimpleQueue[tuple[Store, dt.date, Config, str]] = SimpleQueue()
+    tasks: SimpleQueue[tuple[Store, dt.date, Config, str | None, str]] = SimpleQueue()
     answers = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # Whatever a library prints is no answer.
 
@@ -201,9 +201,9 @@ def _serve() -> None:
     gc.set_threshold(100_000)
     with announcing(answer):
         while True:
-            store, month, config, task = tasks.get()
+            store, month, config, restate, task = tasks.get()
             try:
-                answer(_compute(Run(pipeline(), store, month, config), task))
+                answer(_compute(Run(pipeline(), store, month, config, restate=restate), task))
             except Exception:
                 answer(None)
 

@@ -1,46 +1,50 @@
-"""What changed between two versions: expected loss by cause, and values side by side."""
+"""The change in expected loss between two versions, by cause."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import pandas as pd
 
-from lossbook.store.records import leaves
+_SHIFTS = {
+    "software": "New software",
+    "restated_data": "Restated data",
+    "settings": "Changed settings",
+}
 
 
 def loss_by_cause(
-    old: pd.DataFrame, run_off: pd.DataFrame, recalibrated: pd.DataFrame, new: pd.DataFrame
+    ends: tuple[pd.DataFrame, pd.DataFrame],
+    book: tuple[pd.DataFrame, pd.DataFrame],
+    held: pd.DataFrame | None,
+    shifts: Sequence[tuple[str, pd.DataFrame, pd.DataFrame]],
 ) -> pd.DataFrame:
     """Steps that add up from the old expected loss to the new, changing one thing at a time.
 
-    Each frame has `credit_loss` and `vt_loss` by loan. `run_off` is the loans that stayed, at their
-    new balance and age on the old parameters. `recalibrated` is the new data on the old settings.
+    Each frame has `credit_loss` and `vt_loss` by loan, in one of the cases of `causes_between`.
     """
-    left, joined = old.drop(run_off.index), recalibrated.drop(run_off.index)
+    before, now = book
+    stayed = before.index.intersection(now.index)
+    left, joined = before.drop(stayed), now.drop(stayed)
+    run_off = (now if held is None else held).loc[stayed].sum()
+
+    def shift(cause: str) -> tuple[str, str, pd.Series]:
+        parts = (new.sum() - old.sum() for name, old, new in shifts if name == cause)
+        return cause, _SHIFTS[cause], sum(parts, 0 * run_off)
+
     steps = [
-        ("start", "Expected loss before", old.sum()),
+        ("start", "Expected loss before", ends[0].sum()),
+        shift("software"),
+        shift("restated_data"),
         ("pool", f"{len(left):,} loans left", -left.sum()),
         (
             "pool",
-            f"{len(run_off):,} loans stayed: balance, age and arrears",
-            run_off.sum() - old.loc[run_off.index].sum(),
+            f"{len(stayed):,} loans stayed: balance, age and arrears",
+            run_off - before.loc[stayed].sum(),
         ),
         ("pool", f"{len(joined):,} loans joined", joined.sum()),
-        (
-            "parameters",
-            "Recalibration, on the loans that stayed",
-            recalibrated.loc[run_off.index].sum() - run_off.sum(),
-        ),
-        ("settings", "Changed settings", new.sum() - recalibrated.sum()),
-        ("end", "Expected loss after", new.sum()),
+        ("parameters", "Recalibration, on the loans that stayed", now.loc[stayed].sum() - run_off),
+        shift("settings"),
+        ("end", "Expected loss after", ends[1].sum()),
     ]
     table = pd.DataFrame([{"cause": cause, "step": step, **loss} for cause, step, loss in steps])
     losses = table[["credit_loss", "vt_loss"]] + 0.0
     return table.assign(**losses, total_loss=losses.sum(axis=1))
-
-
-def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
-    """Each dotted key whose value differs, with the old and the new. An absent one is None."""
-    before, after = dict(leaves(old)), dict(leaves(new))
-    pairs = {key: (before.get(key), after.get(key)) for key in {**before, **after}}
-    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}

@@ -1,62 +1,94 @@
-"""Runs the in-between cases that split a change in expected loss by cause."""
+"""Splits a change in expected loss and in the provision by cause."""
 
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from lossbook.audit._causes import Causes, Side, causes_between
 from lossbook.audit._diff import loss_by_cause
+from lossbook.provisions import movement
 from lossbook.store import Store
 from lossbook.store.graph import Graph
 from lossbook.store.records import Manifest
-from lossbook.store.replay import replay
 from lossbook.store.results import Results
-from lossbook.store.run import Run
 
-_BY_LOAN = "simulation_loans"
+_LOCK = "diff"
+_BY_LOAN, _PROVIDED = "simulation_loans", "provision_loans"
 _PARAMETER_TABLES = ("exposure_parameters", "lgd_parameters")
-# The loans that stayed, as they are now but with what the old calibration gave them.
-_STAYED = {
-    "pool": "now.* REPLACE (was.curve AS curve, was.lgvt AS lgvt)",
-    "forecast_loans": """now.* REPLACE (was.default_score AS default_score,
-        was.vt_score AS vt_score, was.settled_score AS settled_score)""",
-}
 
 
-def explain_loss(graph: Graph, store: Store, old: Manifest, new: Manifest) -> pd.DataFrame:
-    before, after = Results.published(store, old), Results.published(store, new)
-    losses = [_by_loan(before), _by_loan(after)]
-    with replay(graph, store, new, settings_of=old) as run:
-        same = _settings_used(graph, old) == _settings_used(graph, new)
-        between = after if same else _base_case(run).make([_BY_LOAN])
-        recalibrated = _by_loan(between)
-        stayed = {
-            table: f"""SELECT {columns} FROM {between.scan(table)} AS now
-                JOIN {before.scan(table)} AS was USING (loan_id) ORDER BY loan_id"""
-            for table, columns in _STAYED.items()
-            if before.has(table) and between.has(table)
-        }
-        rows = len(losses[0].index.intersection(recalibrated.index))
-        if between.stored("pool").sha256 == before.stored("pool").sha256 or not rows:
-            run_off = losses[0][:rows]
-        else:
-            run_off = _by_loan(_on_old_parameters(run, old, between, stayed))
-    return loss_by_cause(losses[0], run_off, recalibrated, losses[1])
+def explain(graph: Graph, store: Store, old: Manifest, new: Manifest) -> dict[str, Any]:
+    """`expected_loss` and `provision` by cause, or why not, and the `caveats` on them."""
+    sides = Side.published(store, old), Side.published(store, new)
+    before, after = (side.results for side in sides)
+    found: dict[str, Any] = {"caveats": []}
+    wanted = {"expected_loss": _BY_LOAN, "provision": _PROVIDED}
+    for key, table in list(wanted.items()):
+        if reason := before.skipped(table) or after.skipped(table) or _no_losses(before, after):
+            found[key] = {"skipped": reason}
+            del wanted[key]
+    if "provision" in wanted and old.month > new.month:
+        found["provision"] = {"skipped": "A movement runs forwards: name the earlier month first."}
+        del wanted["provision"]
+    if "provision" in wanted and _opens_with(after, new, old):
+        found["provision"] = _rows(after.frame("provision_movement"))
+        found["caveats"] += [n.text for n in new.records["provision_movement"].notes]
+        del wanted["provision"]
+    if not wanted:
+        return found
+    with (
+        store.lock(_LOCK),
+        store.scratch(_LOCK) as scratch,
+        causes_between(graph, scratch, *sides, list(wanted.values())) as causes,
+    ):
+        if "expected_loss" in wanted:
+            found["expected_loss"] = _loss_steps(before, after, causes).to_dict("records")
+        if "provision" in wanted:
+            table = movement.movement(provision_entries(before, after, causes)).set_index("cause")
+            found["provision"] = _rows((table / 100).reset_index())
+    found["caveats"] = list(dict.fromkeys([*found["caveats"], *causes.caveats]))
+    return found
 
 
-def settings_of(manifest: Manifest) -> dict[str, Any]:
-    """The config, with each file as its name and hash, so that an edited file shows."""
+def provision_entries(old: Results, new: Results, causes: Causes) -> pd.DataFrame:
+    def loans(results: Results) -> pd.DataFrame:
+        return results.frame(_PROVIDED, movement.COLUMNS)
 
-    def shown(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: shown(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [shown(item) for item in value]
-        stored = manifest.input_files.get(value) if isinstance(value, str) else None
-        return f"{Path(value).name} ({stored[:12]})" if stored else value
+    return movement.entries(
+        loans(old),
+        loans(new),
+        (loans(causes.before), loans(causes.now)),
+        new.sql("provision_exits", since=old.month).set_index("loan_id")["status"],
+        causes.held and loans(causes.held),
+        [movement.Shift(cause, loans(one), loans(other)) for cause, one, other in causes.shifts],
+    )
 
-    return shown(manifest.config)
+
+def _loss_steps(old: Results, new: Results, causes: Causes) -> pd.DataFrame:
+    return loss_by_cause(
+        (_by_loan(old), _by_loan(new)),
+        (_by_loan(causes.before), _by_loan(causes.now)),
+        causes.held and _by_loan(causes.held),
+        [(cause, _by_loan(one), _by_loan(other)) for cause, one, other in causes.shifts],
+    )
+
+
+def _no_losses(*months: Results) -> str | None:
+    unknown = (results for results in months if not results.has_values(_BY_LOAN, "credit_loss"))
+    return next((f"No loss was computed for {results.month:%Y-%m}." for results in unknown), None)
+
+
+def _opens_with(results: Results, manifest: Manifest, earlier: Manifest) -> bool:
+    """Whether the version's own movement starts from the earlier one."""
+    return (
+        results.has("provision_charge")
+        and f"{results.frame('provision_charge')['since'][0]:%Y-%m}" == earlier.month
+        and manifest.history[earlier.month] == earlier.version
+    )
+
+
+def _rows(table: pd.DataFrame) -> list[dict]:
+    return table[["cause", *movement.STAGES, "ecl", "vt_loss"]].to_dict("records")
 
 
 def parameters_of(results: Results) -> dict[str, Any]:
@@ -72,33 +104,6 @@ def parameters_of(results: Results) -> dict[str, Any]:
         }
         for table, row in found.items()
     }
-
-
-def _settings_used(graph: Graph, manifest: Manifest) -> list[dict[str, str]]:
-    stages = {stage.name for stage in graph.needed_for([_BY_LOAN])}
-    records = manifest.records.values()
-    return [r.basis.settings for r in records if r.stage in stages and r.case in (None, "base")]
-
-
-def _base_case(run: Run) -> Run:
-    return replace(run, config=run.config.model_copy(update={"stress": {}}))
-
-
-def _on_old_parameters(
-    run: Run, old: Manifest, source: Results, queries: dict[str, str]
-) -> Results:
-    """The old version's calibration as it stands, with these queries in place of its loans."""
-    given = {key: record for key, record in old.records.items() if record.case is None}
-    for table, query in queries.items():
-        draft, maker = run.store.root / f"{table}.parquet", run.graph.maker(table).name
-        [(rows,)] = source.connection.execute(f"COPY ({query}) TO ?", [str(draft)]).fetchall()
-        swapped = {"sha256": run.store.add_object(draft, ".parquet")[:64], "rows": rows}
-        swapped["columns"] = source.columns(table)  # The old version may lack some.
-        tables = given[maker].tables | {
-            table: given[maker].tables[table].model_copy(update=swapped)
-        }
-        given[maker] = given[maker].model_copy(update={"tables": tables})
-    return replace(_base_case(run), given=given).make([_BY_LOAN])
 
 
 def _by_loan(results: Results) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lossbook._files import file_digest
 from lossbook.errors import StoreError
-from lossbook.store import MANIFEST, Store, file_damage, read_sealed
+from lossbook.store import APPROVAL, MANIFEST, Store, file_damage, read_sealed
 from lossbook.store.records import Manifest, Record
 from lossbook.store.warehouse import warehouse_state
 
@@ -33,20 +33,27 @@ def verify_store(store: Store) -> Findings:
     for month, latest in published.items():
         for version in range(1, latest + 1):
             try:
-                manifest = store.manifest(month, version)
+                manifest, approval = store.manifest(month, version), store.approval(month, version)
             except StoreError as error:
                 found.problems.append(str(error))
                 continue
             found.versions += 1
-            folders = [store.version_folder(month, version)]
+            kept, shown = store.version_folder(month, version), store.report_folder(month)
             if (manifest.month, manifest.version) != (month, version):
-                found.problems.append(f"{folders[0]} holds {manifest.month} v{manifest.version}.")
+                found.problems.append(f"{kept} holds {manifest.month} v{manifest.version}.")
+            if approval and approval.version_hash != store.version_hash(month, version):
+                found.problems.append(f"{kept} is not the version that {approval.by} approved.")
+            for name, stored in manifest.files.items():
+                compare(kept / name, stored[:64])
             if version == latest:
-                folders.append(store.report_folder(month))
-                compare(folders[1] / MANIFEST, file_digest(folders[0] / MANIFEST))
-            for folder in folders:
-                for name, stored in manifest.files.items():
-                    compare(folder / name, stored[:64])
+                compare(shown / MANIFEST, file_digest(kept / MANIFEST))
+                if approval:
+                    remedy = ". Give the same `lossbook approve` again"
+                    compare(shown / APPROVAL, file_digest(kept / APPROVAL), remedy)
+                for name, stored in (approval or manifest).files.items():
+                    compare(shown / name, stored[:64])
+            for stored in approval.files.values() if approval else ():
+                users[stored].append(f"an approved page of {month}@{version}")
             for name, role in _roles(manifest):
                 users[name].append(f"{role} of {month}@{version}")
             pinned.update(*(record.basis.history.items() for record in manifest.records.values()))
@@ -69,6 +76,18 @@ def verify_store(store: Store) -> Findings:
     if published and (state := warehouse_state(store)) in ("missing", "altered"):
         found.problems.append(f"{store.warehouse} is {state}. The next run builds it again.")
     return found
+
+
+def version_damage(store: Store, manifest: Manifest) -> str | None:
+    """The first of a version's files that is not as it was published, with the copies on show."""
+    month, version = manifest.month, manifest.version
+    stored = [name for name, _ in _roles(manifest)]
+    stored += manifest.records["report"].report_files.values()
+    files = {store.object(name): name for name in stored}
+    for folder in (store.version_folder(month, version), store.report_folder(month)):
+        files |= {folder / name: stored for name, stored in manifest.files.items()}
+    found = ((path, file_damage(path, name[:64])) for path, name in files.items())
+    return next((f"{path} is {damage}." for path, damage in found if damage), None)
 
 
 def _roles(manifest: Manifest) -> Iterator[tuple[str, str]]:

@@ -121,7 +121,8 @@ def _tick(value: float, step: float, top: float, kind: str) -> str:
         sizes = ((1e9, 1e9, "bn"), (1e6, 1e6, "m"), (1e4, 1e3, "k"))
         unit, suffix = next(((u, s) for least, u, s in sizes if top >= least), (1, ""))
     decimals = max(0, -math.floor(math.log10(step / unit) + 1e-9)) if value else 0
-    return show(value / unit, f"number:{decimals}") + suffix
+    plain = "money" if kind in ("money", "short") else "number"
+    return show(value / unit, f"{plain}:{decimals}") + suffix
 
 
 def month_axis(label: str, values: Sequence[Floats], count: int) -> Axis:

@@ -12,6 +12,9 @@ REASONS = {
     "performing": "Stage 1: performing",
     "pd_rise": "Stage 2: PD has risen",
     "past_due": "Stage 2: past due",
+    "forborne": "Stage 2: forborne",
+    "watch_list": "Stage 2: on the watch list",
+    "probation": "Stage 2: on probation",
     "default": "Stage 3: in default",
 }
 MODELS = {
@@ -124,7 +127,7 @@ def provision_by_stage(stages: pd.DataFrame, wide: bool = False) -> Chart:
         x="name",
         y="ecl",
         x_label="",
-        y_label="Expected credit loss",
+        y_label="Model's provision",
         y_format="short",
         horizontal=True,
         wide=wide,

@@ -3,6 +3,9 @@
 import datetime as dt
 import math
 import numbers
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -15,6 +18,18 @@ MISSING = "–"
 _DECIMALS = {"count": 0, "money": 0, "short": 0, "number": 2, "percent": 2, "times": 2, "p": 3}
 _OTHERS = ("text", "code", "month", "year", "flag", "light")
 LIGHTS = {"red": "Red", "amber": "Amber", "green": "Green"}
+_AMOUNTS = ("money", "short")
+_CURRENCY = ContextVar("currency", default="")
+
+
+@contextmanager
+def in_currency(sign: str) -> Iterator[None]:
+    """Within it, every amount is shown with this symbol or code."""
+    token = _CURRENCY.set(sign + "\N{NO-BREAK SPACE}" * sign[-1:].isalpha())
+    try:
+        yield
+    finally:
+        _CURRENCY.reset(token)
 
 
 @dataclass(frozen=True)
@@ -71,6 +86,7 @@ def show(value: Any, format: str = "text") -> str:
     digits = _short(size) if kind == "short" else f"{size:,.{decimals}f}"
     zero = not digits.strip("0.,")
     sign = "" if zero else "−" if number < 0 else "+" if signed else ""
+    sign += _CURRENCY.get() if kind in _AMOUNTS else ""
     return sign + digits + {"percent": "%", "times": "×"}.get(kind, "")
 
 
@@ -91,6 +107,17 @@ def in_words(name: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def listed(items: Sequence[str]) -> str:
+    """`a, b and c`."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def some_of(items: Sequence[str], most: int = 5) -> str:
+    """`a; b; and 3 more`."""
+    more = [f"and {len(items) - most} more"] if len(items) > most else []
+    return "; ".join([*items[:most], *more])
+
+
 def excel(format: str) -> str:
     """The spreadsheet's number format."""
     kind, decimals, signed = parse(format)
@@ -98,4 +125,6 @@ def excel(format: str) -> str:
         return "mmm yyyy" if kind == "month" else "General"
     pattern = "#,##0" + ("." + "0" * decimals if decimals else "")
     pattern += {"percent": "%", "times": '"×"'}.get(kind, "")
+    if kind in _AMOUNTS and (currency := _CURRENCY.get().replace('"', "")):
+        pattern = f'"{currency}"{pattern}'
     return f"+{pattern};-{pattern};{pattern}" if signed else pattern

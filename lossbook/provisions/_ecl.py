@@ -1,4 +1,4 @@
-"""IFRS 9 stages and expected credit losses of performing loans."""
+"""The expected credit losses of performing loans."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import pandas as pd
 from lossbook.forecast._states import YEAR, Floats, Ints
 from lossbook.forecast.sources import Economy, Forecast, in_chunks
 from lossbook.provisions._settings import ProvisionSettings
+from lossbook.provisions._staging import CLEAR_FOR, stages
 from lossbook.simulation import Pool
 from lossbook.simulation._expectation import event_exposures
 from lossbook.simulation._stress import lgvt_after_fall
@@ -25,6 +26,31 @@ class Provided(NamedTuple):
     blended_by_month: Floats
 
 
+class Months(NamedTuple):
+    """What an ECL is the sum of. Each array is by loan and month ahead."""
+
+    exits: dict[Economy, Floats]  # Each has the default, VT and settlement first.
+    default_exposure: Floats
+    vt_exposure: Floats
+    discount: Floats
+
+
+def discount_rates(loans: pd.DataFrame) -> Floats:
+    """Each loan's monthly rate: from its `effective_rate`, if it has one, or else its `apr`."""
+    rates = loans.reindex(columns=["effective_rate", "apr"]).astype(float)
+    return ((1 + rates["effective_rate"]) ** (1 / 12) - 1).fillna(rates["apr"] / 12).to_numpy()
+
+
+def by_month(
+    forecast: Forecast, loans: pd.DataFrame, pool: Pool, months: int, economies: list[Economy]
+) -> Months:
+    return Months(
+        dict(zip(economies, forecast.exits(loans, months, economies), strict=True)),
+        *event_exposures(pool)[..., :months],
+        np.exp(-np.log1p(discount_rates(loans))[:, None] * np.arange(1, months + 1)),
+    )
+
+
 def _by_horizon(values: Floats) -> Floats:
     """Sums over the first year and over life: (2, loans)."""
     return np.cumsum([values[:, :YEAR].sum(axis=1), values[:, YEAR:].sum(axis=1)], axis=0)
@@ -38,9 +64,7 @@ def _measure(
     wanted = [Economy(name) for name in falls.index]
     wanted += [Economy(name, "for_staging") for name in weights.index]
     wanted += [Economy(None), Economy(None, "at_origination")]
-    exits = dict(zip(wanted, forecast.exits(loans, months, wanted), strict=True))
-    default_exposure, vt_exposure = event_exposures(pool)[..., :months]
-    discount = np.exp(-np.log1p(pool._apr / 12)[:, None] * np.arange(1, months + 1))
+    exits, default_exposure, vt_exposure, discount = by_month(forecast, loans, pool, months, wanted)
     staging = sum(w * exits[Economy(name, "for_staging")][0] for name, w in weights.items())
     found = {
         "pd_blended": _by_horizon(staging),
@@ -60,30 +84,14 @@ def _measure(
     return found, default * default_exposure * lgd_after(forecast.vehicle_value_fall())
 
 
-def stages(
-    pd_now: Floats, pd_origination: Floats, days_past_due: Floats, settings: ProvisionSettings
-) -> tuple[Ints, np.ndarray]:
-    """Stage 1 or 2, and the reason for it."""
-    late = days_past_due >= settings.backstop_days
-    riskier = (pd_now >= settings.stage_2_ratio * pd_origination) & (
-        pd_now - pd_origination > settings.stage_2_min_rise
-    )
-    reason = np.select([late, riskier], ["past_due", "pd_rise"], "performing")
-    return 1 + (late | riskier).astype(np.int64), reason
-
-
 def provide(
-    forecast: Forecast,
-    loans: pd.DataFrame,
-    lgd: Lgd,
-    days_past_due: Floats,
-    settings: ProvisionSettings,
+    forecast: Forecast, loans: pd.DataFrame, lgd: Lgd, settings: ProvisionSettings
 ) -> Provided:
     """`lgd` must cover the longest life that the forecast gives these loans."""
     life = forecast.life(loans)
     pool = forecast.contracts(loans.assign(lgd=0.0), int(life.max()))
     found: dict[str, Floats] = {}
-    by_loan, by_month = np.zeros(len(pool)), np.zeros(pool.horizon)
+    by_loan, monthly = np.zeros(len(pool)), np.zeros(pool.horizon)
     for rows, months in in_chunks(life, pool.horizon):
 
         def own_lgd(fall: float, rows: Ints = rows, months: int = months) -> np.ndarray:
@@ -93,18 +101,21 @@ def provide(
         for name, values in own.items():
             found.setdefault(name, np.zeros((2, len(pool))))[:, rows] = values
         by_loan[rows] = blended.sum(axis=1)
-        by_month[:months] += blended.sum(axis=0)
+        monthly[:months] += blended.sum(axis=0)
     weights = forecast.weights().reindex(forecast.scenarios.index, fill_value=0.0)
 
     def weighted(name: str) -> Floats:
         return np.sum([weight * found[f"{name}_{i}"] for i, weight in enumerate(weights)], axis=0)
 
-    stage, reason = stages(
-        found["pd_blended"][1], found["pd_origination"][1], days_past_due, settings
-    )
+    known = loans.reindex(columns=["pd_lifetime_origination", "recorded_in", *CLEAR_FOR])
+    recalled = known["pd_lifetime_origination"].to_numpy(float)
+    at_origination = np.where(np.isnan(recalled), found["pd_origination"][1], recalled)
+    stage, reason = stages(loans, found["pd_blended"][1], at_origination, settings)
+    if "held_stage" in loans:  # To tell a change of calibration from a change of stage.
+        stage = loans["held_stage"].to_numpy()
 
     def by_stage(values: Floats) -> Floats:
-        return np.where(stage == 1, values[0], values[1])
+        return np.where((stage == 1) & (settings.standard == "ifrs9"), values[0], values[1])
 
     def severity(loss: Floats, exposure: Floats) -> Floats:
         next_month = lgd(0.0)[:, 0].astype(float)
@@ -120,7 +131,9 @@ def provide(
         "pd_12m_ttc": found["pd_neutral"][0],
         "pd_lifetime": chance[1],
         "pd_lifetime_blended": found["pd_blended"][1],
-        "pd_lifetime_origination": found["pd_origination"][1],
+        "pd_lifetime_origination": at_origination,
+        "origination_recorded_in": pd.to_datetime(known["recorded_in"]).to_numpy("datetime64[s]"),
+        **{name: known[name].to_numpy(float) for name in CLEAR_FOR},
         "lgd": severity(
             by_stage(found["undiscounted_neutral"]), by_stage(found["exposure_neutral"])
         ),
@@ -145,4 +158,4 @@ def provide(
         }
         for i, (name, weight) in enumerate(weights.items())
     ]
-    return Provided(pd.DataFrame(table), pd.DataFrame(scenarios), by_loan, by_month)
+    return Provided(pd.DataFrame(table), pd.DataFrame(scenarios), by_loan, monthly)

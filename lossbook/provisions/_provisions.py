@@ -1,4 +1,4 @@
-"""IFRS 9 provisions for every loan on the book."""
+"""Provisions for every loan on the book."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -10,11 +10,13 @@ import pandas as pd
 from lossbook.charts import Chart, losses
 from lossbook.core.model import Findings, Model
 from lossbook.emv import EmvModel
+from lossbook.errors import ConfigError
 from lossbook.forecast import ForecastModel, challengers
 from lossbook.forecast.sources import Forecast, MultiState
 from lossbook.lgd.projection import after_fall
 from lossbook.provisions._ecl import Lgd, Provided, provide
 from lossbook.provisions._settings import ProvisionSettings
+from lossbook.provisions._staging import days_past_due
 from lossbook.provisions.movement import AMOUNTS, pence
 from lossbook.simulation import expect
 from lossbook.simulation._frames import Table
@@ -46,6 +48,8 @@ class ProvisionModel(Model):
     """
 
     def __init__(self, settings: ProvisionSettings | None = None, **changes: Any) -> None:
+        if "overlays" in changes:
+            raise ConfigError("Overlays are for a run: this model gives the figure before them.")
         self.settings = ProvisionSettings(**dict(settings or ()) | changes)
 
     def fit(
@@ -59,7 +63,9 @@ class ProvisionModel(Model):
     ) -> Self:
         """Provide for a book.
 
-        `loans` are as `build_pool` takes them, and may have `days_past_due` or `arrears`.
+        `loans` are as `build_pool` takes them, and may have `days_past_due` or `arrears`, the flags
+        `forborne` and `watch_list`, an `effective_rate`, the `pd_lifetime_origination` that was
+        once expected for the rest of the term, and for probation `months_since_trigger`.
         `forecast` is a fitted `ForecastModel`, or a table of curves. `emv` adds its macro scenarios
         to the first, and takes the place of the default curves of the second.
         `lgd(loans, horizon, vehicle_value_fall)` gives LGD by loan and month, in place of the
@@ -106,16 +112,14 @@ class ProvisionModel(Model):
         terms = {"term_months": 1, "age_months": 0}
         loans = loans.assign(**{name: given.months(name, low) for name, low in terms.items()})
         horizon = int(self._forecast.life(loans).max(initial=1))
-        late = loans.reindex(columns=["days_past_due", "arrears"]).astype(float)
-        days = late["days_past_due"].fillna(30 * late["arrears"])
-        if days.isna().all():
+        if days_past_due(loans).isna().all() and self.settings.standard == "ifrs9":
             found.note(
                 "warning",
                 "The tape has no arrears, so the days-past-due backstop cannot be applied, and "
                 "stage 2 and the provision are likely to be understated.",
             )
         lgd = cache(partial(self._lgd, loans, horizon))
-        provided = provide(self._forecast, loans, lgd, days.to_numpy(), self.settings)
+        provided = provide(self._forecast, loans, lgd, self.settings)
         self._reconcile(loans, lgd, provided.blended_by_loan, found)
         return provided
 

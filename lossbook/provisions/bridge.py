@@ -10,7 +10,11 @@ from lossbook.provisions._provisions import TOLERANCE
 
 
 def bridge(
-    simulated: pd.Series, by_month: pd.Series, loans: pd.DataFrame, apart: Sequence[str]
+    simulated: pd.Series,
+    by_month: pd.Series,
+    loans: pd.DataFrame,
+    apart: Sequence[str],
+    standard: str = "ifrs9",
 ) -> Findings:
     """The table `provision_bridge`, and the check that nothing in it is unexplained.
 
@@ -19,6 +23,7 @@ def bridge(
     simulation a basis of its own.
     """
     performing, stage_3 = loans[loans["stage"] < 3], loans["ecl"][loans["stage"] == 3].sum()
+    one_year = performing[(performing["stage"] == 1) & (standard == "ifrs9")]
     shared = by_month.reindex(simulated.index, fill_value=0.0)
     # Each step is worked out from its own two ends, so a fault in any figure leaves a remainder.
     steps = {
@@ -27,7 +32,7 @@ def bridge(
         "beyond_horizon": by_month.iloc[len(simulated) :].sum(),
         "scenarios": performing["loss_undiscounted"].sum() - by_month.sum(),
         "discounting": (performing["ecl_lifetime"] - performing["loss_undiscounted"]).sum(),
-        "stage_1_horizon": performing.query("stage == 1").eval("ecl_12m - ecl_lifetime").sum(),
+        "stage_1_horizon": (one_year["ecl_12m"] - one_year["ecl_lifetime"]).sum(),
         "stage_3": stage_3,
     }
     provision = loans["ecl"].sum()

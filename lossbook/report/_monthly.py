@@ -2,11 +2,15 @@
 
 import importlib
 import pkgutil
+from collections.abc import Sequence
+from typing import Any
 
+from lossbook.core.formats import in_currency
 from lossbook.errors import Skipped
-from lossbook.report import _overview, sections
+from lossbook.report import _committee, _overview, sections
 from lossbook.report._blocks import Section
-from lossbook.report._page import render_page
+from lossbook.report._page import html_page, render_page
+from lossbook.store.approval import STAMP
 from lossbook.store.results import Results
 
 
@@ -26,13 +30,15 @@ def build_sections(results: Results) -> list[Section]:
     return built
 
 
-def render(results: Results) -> dict[str, bytes]:
-    """The month's `index.html` and `tables.xlsx`."""
-    overview = _overview.build(results)
-    return render_page(
-        results.config.report.title,
-        [overview.section, *build_sections(results)],
-        subtitle=f"As of {results.month:%B %Y}",
-        synthetic=results.synthetic,
-        overview=overview,
-    )
+def render(results: Results, commentary: Sequence[str] = ()) -> dict[str, bytes]:
+    """The month's `index.html`, `committee.html` and `tables.xlsx`."""
+    title = results.config.report.title
+    about: dict[str, Any] = {"subtitle": f"As of {results.month:%B %Y}"}
+    about |= {"synthetic": results.synthetic, "stamp": STAMP}
+    with in_currency(results.config.report.currency):
+        overview = _overview.build(results)
+        full = [overview.section, *build_sections(results)]
+        brief = _committee.sections(results, commentary)
+        return render_page(title, full, overview=overview, **about) | {
+            "committee.html": html_page(f"{title}: for the committee", brief, brief=True, **about)
+        }

@@ -9,6 +9,7 @@ import pandas as pd
 from lossbook.charts import Chart
 from lossbook.charts._bars import stacked_bars
 from lossbook.core.formats import in_words, is_missing, show
+from lossbook.report import _story
 from lossbook.report._blocks import Block, Section, Table
 from lossbook.store.results import Results
 
@@ -16,7 +17,7 @@ TITLE = "Summary"
 _HEADLINES = {
     "Expected loss": ("total", "expected_loss"),
     "Tail loss, 99.9%": ("total", "quantiles", "0.999"),
-    "Provision": ("ecl", "total"),
+    "Provision": ("ecl", "booked"),
     "Economic capital": ("capital", "economic"),
 }
 _LIGHTS_TABLE = "backtest_lights"
@@ -36,6 +37,7 @@ class Headline:
 
 @dataclass(frozen=True)
 class Overview:
+    changes: list[str]
     lead: str
     headlines: list[Headline]
     footnote: str
@@ -68,7 +70,7 @@ def warnings_of(results: Results) -> dict[str, str]:
     return found
 
 
-def _change(now: Any, before: Any, previous: Results | None, currency: str) -> str:
+def _change(now: Any, before: Any, previous: Results | None) -> str:
     if previous is None or is_missing(now):
         return ""
     since = f"{previous.month:%b %Y}"
@@ -78,12 +80,12 @@ def _change(now: Any, before: Any, previous: Results | None, currency: str) -> s
         return f"Unchanged since {since}"
     share = f" ({show(abs(now / before - 1), 'percent:1')})" if before else ""
     way = "Up" if now > before else "Down"
-    return f"{way} {currency}{show(abs(now - before), 'short')}{share} since {since}"
+    return f"{way} {show(abs(now - before), 'short')}{share} since {since}"
 
 
-def _lead(results: Results, summary: Mapping[str, Any], currency: str) -> str:
+def _lead(results: Results, summary: Mapping[str, Any]) -> str:
     def money(*path: str) -> str:
-        return currency + show(_find(summary, *path), "short")
+        return show(_find(summary, *path), "short")
 
     if is_missing(_find(summary, "total", "expected_loss")):
         if is_missing(events := _find(summary, "credit", "expected_events")):
@@ -126,7 +128,7 @@ def _by_year(summary: Mapping[str, Any]) -> Chart | None:
         x="year",
         y={name: label for name, label in losses.items() if years[name].any()} or losses,
         x_label="",
-        y_label="Expected loss, in currency",
+        y_label="Expected loss",
         y_format="money",
         horizontal=True,
         read="Each bar is that year's loss on today's loans, with no new lending.",
@@ -135,25 +137,32 @@ def _by_year(summary: Mapping[str, Any]) -> Chart | None:
 
 def build(results: Results) -> Overview:
     summary, previous = results.summary, results.previous
-    earlier, currency = previous.summary if previous else {}, results.config.report.currency
-    currency += "\N{NO-BREAK SPACE}" * currency[-1:].isalpha()
+    earlier, ecl = dict(previous.summary) if previous else {}, summary.get("ecl", {})
+    earlier["ecl"] = {"booked": _story.booked(earlier.get("ecl", {}))}
+    provision = ""
+    if "booked" in ecl:
+        coverage = show(ecl["booked"] / ecl["balance"], "percent")
+        provision = f"{_story.STANDARDS[ecl['standard']]}; covers {coverage} of the book"
+        provision += f", with overlays of {show(ecl['overlays'], 'short')}" * bool(ecl["overlays"])
     balance = summary.get("balance")
     level, irb = (_find(summary, "capital", key) for key in ("level", "irb"))
     notes = (
         "{share} of the performing balance",
         "{share}, exceeded one time in 1,000",
-        f"IFRS 9; covers {show(_find(summary, 'ecl', 'coverage'), 'percent')} of the book",
-        f"One year at {show(level, 'percent:1')}; Basel IRB {currency}{show(irb, 'short')}",
+        provision,
+        f"One year at {show(level, 'percent:1')}; Basel IRB {show(irb, 'short')}",
     )
     headlines, rows = [], []
     for (label, path), note in zip(_HEADLINES.items(), notes, strict=True):
         now, before = _find(summary, *path), _find(earlier, *path)
-        change = _change(now, before, previous, currency)
+        change = _change(now, before, previous)
+        if path[0] == "ecl" and abs(basis := _story.remeasured(results)) >= 0.5:
+            change += f", of which {show(basis, '+short')} is from the changes above"
         if is_missing(now):
             headlines.append(Headline(label, show(None), "Not run: see its section", ""))
         else:
             note = note.replace("{share}", show(now / balance if balance else None, "percent"))
-            headlines.append(Headline(label, currency + show(now, "short"), note, change))
+            headlines.append(Headline(label, show(now, "short"), note, change))
         rows.append(
             (label, now, before, None if is_missing(now) or is_missing(before) else now - before)
         )
@@ -171,7 +180,8 @@ def build(results: Results) -> Overview:
     shown = _within(texts, _ROOM // 2 if warnings else _ROOM)
     warned = _within(warnings, _ROOM - sum(len(text) + 40 for text in texts[:shown]))
     return Overview(
-        lead=_lead(results, summary, currency),
+        changes=_story.changes_of_basis(results),
+        lead=_lead(results, summary),
         headlines=headlines,
         footnote=""
         if previous

@@ -13,7 +13,7 @@ import jinja2
 
 from lossbook.charts import Chart
 from lossbook.core.formats import LIGHTS, is_numeric, show
-from lossbook.report._blocks import Block, Section
+from lossbook.report._blocks import Block, Fold, Heading, Section
 from lossbook.report._workbook import workbook
 
 # Closed folds do not print, so they are opened for printing and closed again after.
@@ -30,6 +30,11 @@ _SCRIPT = (
 
 def slug(title: str) -> str:
     return "s-" + re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")
+
+
+def _headings(section: Section) -> list[str]:
+    parts = (block for block in section.blocks if isinstance(block, Heading | Fold))
+    return [block.text if isinstance(block, Heading) else block.title for block in parts]
 
 
 def _grouped(blocks: Sequence[Block]) -> Iterator[tuple[str, Any]]:
@@ -54,7 +59,37 @@ def _template() -> jinja2.Template:
     environment.globals.update(
         show=show, is_numeric=is_numeric, grouped=_grouped, slug=slug, lights=LIGHTS, zip=zip
     )
+    environment.globals["headings"] = _headings
     return environment.get_template("page.html")
+
+
+def html_page(
+    title: str,
+    sections: Sequence[Section],
+    *,
+    subtitle: str = "",
+    synthetic: bool = False,
+    overview: Any = None,
+    stamp: str = "",
+    brief: bool = False,
+) -> bytes:
+    """With an `overview`, the page shows it in place of the first section.
+
+    `stamp` is markup that stands for the version. A `brief` page prints with no contents page.
+    """
+    digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
+    page = _template().render(
+        title=title,
+        subtitle=subtitle,
+        synthetic=synthetic,
+        sections=sections,
+        overview=overview,
+        stamp=stamp,
+        brief=brief,
+        script=_SCRIPT,
+        script_digest=digest,
+    )
+    return page.encode()
 
 
 def render_page(
@@ -63,22 +98,9 @@ def render_page(
     *,
     subtitle: str = "",
     synthetic: bool = False,
-    overview: Any = None,
+    **options: Any,
 ) -> dict[str, bytes]:
-    """`index.html` and `tables.xlsx` for the given sections.
-
-    With an `overview`, the page shows it in place of the first section, whose tables hold the same
-    figures for the workbook.
-    """
-    digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
-    html = _template().render(
-        title=title,
-        subtitle=subtitle,
-        synthetic=synthetic,
-        sections=sections,
-        overview=overview,
-        script=_SCRIPT,
-        script_digest=digest,
-    )
+    """`index.html` and `tables.xlsx` for the given sections. The options are `html_page`'s."""
+    page = html_page(title, sections, subtitle=subtitle, synthetic=synthetic, **options)
     heading = " · ".join(filter(None, [title, subtitle, "Synthetic data" if synthetic else ""]))
-    return {"index.html": html.encode(), "tables.xlsx": workbook(heading, sections)}
+    return {"index.html": page, "tables.xlsx": workbook(heading, sections)}

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from lossbook.core.settings import Section
+from lossbook.core.settings import InputFile, Section
 
 
 class ReportSettings(Section):
@@ -13,4 +13,7 @@ class ReportSettings(Section):
     title: str = Field("Credit risk report", min_length=1)
     """The heading of the report."""
     currency: str = ""
-    """The symbol or code put before the first screen's amounts, such as £ or EUR."""
+    """The symbol or code put before every amount, such as £ or EUR."""
+    commentary: InputFile | None = None
+    """A text file of commentary for the committee's page. A line such as `# 2025-12` starts a part
+    that only that month shows."""

@@ -25,7 +25,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-class _Writer:
+class Writer:
     def __init__(self, book: xlsxwriter.Workbook) -> None:
         self.book = book
         self.styles = {name: book.add_format(style) for name, style in _STYLES.items()}
@@ -38,24 +38,27 @@ class _Writer:
         else:
             sheet.write_string(row, column, text, self.styles[style])
 
-    def cell(self, sheet: Any, row: int, column: int, value: Any, format: str) -> None:
+    def cell(
+        self, sheet: Any, row: int, column: int, value: Any, format: str, is_input: bool = False
+    ) -> None:
         if isinstance(value, Value):
             value, format = value.value, value.format
         if is_missing(value):
             return
         if isinstance(value, dt.date | np.datetime64):
             month = pd.Timestamp(value).to_pydatetime()
-            sheet.write_datetime(row, column, month, self._number("month"))
+            sheet.write_datetime(row, column, month, self.number("month"))
         elif is_number(value) and format != "flag":
-            sheet.write_number(row, column, float(value), self._number(format))
+            sheet.write_number(row, column, float(value), self.number(format, is_input))
         else:
             self.text(sheet, row, column, show(value, format))
 
-    def _number(self, format: str) -> Any:
-        pattern = excel(format)
-        if pattern not in self.styles:
-            self.styles[pattern] = self.book.add_format({"num_format": pattern})
-        return self.styles[pattern]
+    def number(self, format: str, is_input: bool = False) -> Any:
+        """Modellers set the inputs to formulas in blue."""
+        style = {"num_format": excel(format)} | ({"font_color": "#0000ff"} if is_input else {})
+        if str(style) not in self.styles:
+            self.styles[str(style)] = self.book.add_format(style)
+        return self.styles[str(style)]
 
     def table(self, sheet: Any, row: int, table: Table) -> int:
         """Writes a table from `row` down, and returns the row for the next."""
@@ -92,7 +95,7 @@ def workbook(title: str, sections: Sequence[Section]) -> bytes:
     with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
         # A fixed date, so that the same results give the same bytes.
         book.set_properties({"created": dt.datetime(2000, 1, 1)})
-        writer = _Writer(book)
+        writer = Writer(book)
         contents = book.add_worksheet("Contents")
         contents.set_column(0, 0, 34)
         contents.set_column(1, 1, 80)

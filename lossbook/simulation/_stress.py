@@ -8,7 +8,7 @@ import pandas as pd
 
 from lossbook.errors import ConfigError
 from lossbook.simulation._segments import as_labels
-from lossbook.simulation._settings import BandStress, Multipliers, Range, StressCase
+from lossbook.simulation._settings import Multipliers, Range, StressCase
 
 _NAMES = {
     "default_multiplier": "default rates",
@@ -60,19 +60,20 @@ def multipliers(
     for band in case.bands:
         picked = np.ones(len(loan_ids), bool)
         for name, wanted in band.where.items():
-            matches = _matches(name, wanted, columns(name))
-            picked &= matches.reindex(loan_ids, fill_value=False).to_numpy(bool)
+            found = matches(name, wanted, columns(name), "A stress case")
+            picked &= found.reindex(loan_ids, fill_value=False).to_numpy(bool)
         table.loc[picked] *= [getattr(band, name) for name in _NAMES]
         if not picked.any():
-            idle.append(_loans(band))
+            idle.append(where_in_words(band.where))
     return table, idle
 
 
-def _matches(name: str, wanted: Any, columns: list[pd.Series]) -> pd.Series:
+def matches(name: str, wanted: Any, columns: list[pd.Series], who: str) -> pd.Series:
+    """Which loans meet one entry of a `where` table."""
     if isinstance(wanted, Range):
         numbers = pd.to_numeric(columns[-1], errors="coerce")
         if numbers.isna().all():
-            raise ConfigError(f"A stress case gives a range of {name}, which holds no numbers.")
+            raise ConfigError(f"{who} gives a range of {name}, which holds no numbers.")
         low, high = wanted.min, wanted.max
         return numbers.between(-np.inf if low is None else low, np.inf if high is None else high)
     labels = [as_labels(column) for column in columns]
@@ -83,7 +84,7 @@ def _matches(name: str, wanted: Any, columns: list[pd.Series]) -> pd.Series:
         if not any(hit.any() for hit in hits):
             known = ", ".join(sorted(labels[0].unique())[:20])
             raise ConfigError(
-                f"A stress case picks {name} = '{value}', which no loan has. Choose from: {known}."
+                f"{who} picks {name} = '{value}', which no loan has. Choose from: {known}."
             )
         for hit in hits:
             found |= hit.reindex(found.index, fill_value=False).astype(bool)
@@ -95,14 +96,14 @@ def _values(wanted: Any) -> list[str]:
     return [value if isinstance(value, str) else f"{value:.15g}" for value in values]
 
 
-def _loans(band: BandStress) -> str:
+def where_in_words(where: dict[str, Any]) -> str:
     def condition(wanted: Any) -> str:
         if not isinstance(wanted, Range):
             return " or ".join(_values(wanted))
         ends = {"at least": wanted.min, "at most": wanted.max}
         return " and ".join(f"{side} {end:g}" for side, end in ends.items() if end is not None)
 
-    return " and ".join(f"{name} is {condition(wanted)}" for name, wanted in band.where.items())
+    return " and ".join(f"{name} is {condition(wanted)}" for name, wanted in where.items())
 
 
 def _changes(given: Multipliers) -> str:
@@ -114,7 +115,7 @@ def describe(case: StressCase, falls: np.ndarray) -> str:
     """What the case changes. `falls` are its own in vehicle values, or its macro scenario's."""
     parts = [f"the macro scenario {case.macro_scenario}"] if case.macro_scenario else []
     parts.append(_changes(case))
-    parts += [f"{_changes(band)} where {_loans(band)}" for band in case.bands if _changes(band)]
+    parts += [f"{_changes(b)} where {where_in_words(b.where)}" for b in case.bands if _changes(b)]
     if ((path := default_path(case, len(falls))) != 1).any():
         peak = np.abs(path - 1).argmax()
         parts.append(f"default rates reach ×{path[peak]:.3g} in month {peak + 1}")

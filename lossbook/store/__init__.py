@@ -25,11 +25,11 @@ from lossbook._files import (
     write_atomically,
 )
 from lossbook.errors import StoreError
-from lossbook.store.records import FORMAT, Manifest, Record
+from lossbook.store.records import FORMAT, Approval, Manifest, Record
 
 __all__: list[str] = []
 
-MANIFEST = "manifest.json"
+MANIFEST, APPROVAL = "manifest.json", "approval.json"
 
 
 def month_key(month: dt.date) -> str:
@@ -129,6 +129,28 @@ class Store:
     def manifest(self, month: str, version: int) -> Manifest:
         return Manifest.model_validate(read_sealed(self.version_folder(month, version) / MANIFEST))
 
+    def version_hash(self, month: str, version: int) -> str:
+        """That of the manifest, which holds the hash of everything else."""
+        return file_digest(self.version_folder(month, version) / MANIFEST)
+
+    def approval(self, month: str, version: int) -> Approval | None:
+        path = self.version_folder(month, version) / APPROVAL
+        if not path.exists() and not self._shown_as_approved(month, version):
+            return None
+        return Approval.model_validate(read_sealed(path))
+
+    def add_approval(self, approval: Approval) -> None:
+        with self.scratch(approval.month) as scratch:
+            (scratch / APPROVAL).write_bytes(sealed(approval.model_dump(mode="json")))
+            folder = self.version_folder(approval.month, approval.version)
+            move_into_place(scratch / APPROVAL, folder / APPROVAL)
+
+    def _shown_as_approved(self, month: str, version: int) -> bool:
+        """So that losing one file does not unlock a month."""
+        with suppress(StoreError):
+            return _read_json(self.report_folder(month) / APPROVAL).get("version") == version
+        return False
+
     def add_version(self, manifest: Manifest) -> None:
         """Publish a version. The rename of its folder is the moment at which it exists."""
         with self.scratch(manifest.month) as scratch:
@@ -142,7 +164,8 @@ class Store:
     def show_version(self, manifest: Manifest) -> None:
         """Make reports/YYYY-MM a copy of this version, keeping any file a user has put there."""
         shown = self.report_folder(manifest.month)
-        ours = {MANIFEST, *manifest.files}
+        approval = self.approval(manifest.month, manifest.version)
+        ours = {MANIFEST, APPROVAL, *manifest.files}
         with suppress(StoreError):  # There may be no earlier copy, or a damaged one.
             ours |= set(_read_json(shown / MANIFEST).get("files", ()))
         with self.scratch(manifest.month) as scratch:
@@ -150,10 +173,11 @@ class Store:
             if shown.exists():
                 shutil.copytree(shown, draft, ignore=lambda at, _: ours if at == str(shown) else ())
             draft.mkdir(exist_ok=True)
-            for name, stored in manifest.files.items():
+            for name, stored in (approval or manifest).files.items():
                 shutil.copyfile(self.object(stored), draft / name)
             version = self.version_folder(manifest.month, manifest.version)
-            shutil.copyfile(version / MANIFEST, draft / MANIFEST)
+            for name in (MANIFEST, APPROVAL) if approval else (MANIFEST,):
+                shutil.copyfile(version / name, draft / name)
             replace_folder(draft, shown)
 
 

@@ -110,6 +110,29 @@ class Manifest(BaseModel):
     software: dict[str, str]
     files: dict[str, str]
     records: dict[str, Record]
+    config_given: dict[str, Any] | None = None
+    run_by: str | None = None
+    restated_because: str | None = None
+    # What its pages say of the version before it.
+    replaces: list[str] = []
+
+    @property
+    def history(self) -> dict[str, int]:
+        """The versions of earlier months that it rests on."""
+        return {m: v for record in self.records.values() for m, v in record.basis.history.items()}
+
+
+class Approval(BaseModel):
+    """Who signed a version off. `files` are the version's, with the approval on the pages."""
+
+    format: int = FORMAT
+    month: str
+    version: int
+    version_hash: str
+    by: str
+    reason: str
+    at: dt.datetime
+    files: dict[str, str] = {}
 
 
 def record_key(name: str, case: str | None) -> str:

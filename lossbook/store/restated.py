@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cache, partial
 
+import pandas as pd
+
 from lossbook._duck import identifier
 from lossbook._files import value_digest
 from lossbook.store import Store
@@ -43,13 +45,46 @@ def restated_tables(latest: Run, stored: Iterable[Results]) -> dict[tuple[dt.dat
     return changed
 
 
-def _digests(results: Results, table: str, columns: Iterable[str]) -> dict[dt.date, int]:
+def same_files(old: Results, new: Results) -> bool:
+    return old.stored("raw_files").sha256 == new.stored("raw_files").sha256
+
+
+def restated_months(old: Results, new: Results) -> pd.DataFrame:
+    """Each `table` and `month`, up to `old`'s, whose rows `new` read differently from other files.
+
+    A loan that is new to the tape shows by its history, and a macro figure may simply come late.
+    """
+    found: list[tuple[str, dt.date]] = []
+    for table in () if same_files(old, new) else TAPE_TABLES:
+        if old.stored(table).sha256 == new.stored(table).sha256:
+            continue
+        old.require_sound(table)
+        shared = [name for name, _ in old.columns(table).items() & new.columns(table).items()]
+        if table == "macro":
+            then, now = (r.frame(table, sorted(shared)).set_index("month") for r in (old, new))
+            months = then.index[(then.notna() & (then != now.reindex(then.index))).any(axis=1)].date
+        else:
+            known = (
+                f"WHERE loan_id IN (SELECT loan_id FROM {old.scan(table)})"
+                if table == "loans"
+                else ""
+            )
+            was, stands = _digests(old, table, shared), _digests(new, table, shared, known)
+            months = [m for m in sorted({*was, *stands}) if was.get(m) != stands.get(m)]
+        found += [(table, month) for month in months if month <= old.month]
+    types = {"table": "string", "month": "datetime64[s]"}
+    return pd.DataFrame(found, columns=list(types)).astype(types)
+
+
+def _digests(
+    results: Results, table: str, columns: Iterable[str], among: str = ""
+) -> dict[dt.date, int]:
     """By month, a sum over rows, so that their order is of no account."""
     query = f"""
         SELECT
             date_trunc('month', {identifier(DATED_BY[table])})::DATE,
             sum(hash({", ".join(map(identifier, columns))}))
-        FROM {results.scan(table)} GROUP BY 1
+        FROM {results.scan(table)} {among} GROUP BY 1
     """
     return dict(results.connection.execute(query).fetchall())
 

@@ -55,7 +55,9 @@ class Results:
         self.config = config
         self.cases = config.cases
         self.records = {record.key: record for record in records}
+        # For the report: the last published month, and what has changed since besides the data.
         self.previous: Results | None = None
+        self.changes: Mapping[str, list[str]] = {}
         self._spill = spill
         self._memory_gb = config.operations.memory_gb
         self._cut = cut or {}

@@ -17,11 +17,12 @@ from lossbook._files import file_digest, value_digest
 from lossbook.config import BASE_CASE, Config
 from lossbook.errors import ConfigError, QualityError, Skipped, StoreError
 from lossbook.store import Store, month_key
+from lossbook.store.approval import Locked
 from lossbook.store.code import code_version
 from lossbook.store.graph import Graph
 from lossbook.store.history import History
 from lossbook.store.publish import publish
-from lossbook.store.records import Basis, CheckResult, Figure, Record, record_key
+from lossbook.store.records import Approval, Basis, CheckResult, Figure, Record, record_key
 from lossbook.store.results import Results
 from lossbook.store.stage import Stage
 from lossbook.store.step import AbsentColumn, Step
@@ -52,6 +53,9 @@ class Run:
     cut: Mapping[str, str] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
     earlier: History | None = None
+    # Who runs it, if not the account's owner, and the reason for changing an approved month.
+    by: str | None = None
+    restate: str | None = None
     _records: dict[str, Record | None] = field(default_factory=dict, init=False)
 
     @property
@@ -134,16 +138,8 @@ class Run:
             return "it has not been run"
         if record.key in self.given:
             return None
-        now, then = self.basis(stage, case), record.basis
-        for kind, old, new in (
-            ("the settings", then.settings, now.settings),
-            ("the table", then.tables, now.tables),
-            ("the published month", then.history, now.history),
-        ):
-            if changed := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
-                return f"{kind} {changed[0]} changed"
-        if now.code != then.code:
-            return "its code or a library changed"
+        if cause := _changed(record.basis, self.basis(stage, case)):
+            return cause
         return "it failed a blocking check" if record.failure else None
 
     def materialise(self, stage: Stage, case: str | None = None) -> tuple[Record, bool]:
@@ -176,9 +172,10 @@ class Run:
         seen: set[str] = set()
         for table, _, partition in self.parents(stage, case):
             self.require(table, partition, seen)
-        record = self.record(stage, case)
+        record, approved = self.record(stage, case), self._approved(stage, case)
         if (
             record is not None
+            and (approved is None or approved[1] == record)
             and not stage.volatile
             and self.out_of_date(stage, case) is None
             and not any(map(self.store.damage, record.objects))
@@ -186,9 +183,26 @@ class Run:
             return record, False
         self._require_sound_inputs(stage, case)
         record = self._execute(stage, case)
+        if approved and approved[1] != record:
+            source = "the tape's files" if stage.volatile else f"the results of {stage.name}"
+            raise Locked(approved[0], f"{source} differ")
         self.store.save_record(self.key, record)
         self._records[record.key] = record
         return record, True
+
+    def _approved(self, stage: Stage, case: str | None) -> tuple[Approval, Record] | None:
+        """In a locked month, a stage may only give again what was approved, to mend a file."""
+        versions = [] if self.restate else self.store.versions(self.key)
+        if not versions or (approval := self.store.approval(self.key, versions[-1])) is None:
+            return None
+        record = self.store.manifest(self.key, versions[-1]).records.get(
+            record_key(stage.name, case)
+        )
+        if record is None:
+            raise Locked(approval, f"it adds {record_key(stage.name, case)}")
+        if cause := _changed(record.basis, self.basis(stage, case)):
+            raise Locked(approval, cause)
+        return approval, record
 
     def _plain(self, settings: Any) -> Any:
         """Settings as plain data, with each file standing for its content, wherever it lies."""
@@ -291,6 +305,19 @@ class Run:
                 f"Cannot read or write in {self.store.root}: {error}. Published results are "
                 "unchanged. Free disk space or mend the permissions, and run again."
             ) from error
+
+
+def _changed(then: Basis, now: Basis) -> str | None:
+    for kind, old, new in (
+        ("the settings", then.settings, now.settings),
+        ("the table", then.tables, now.tables),
+        ("the published month", then.history, now.history),
+    ):
+        if changed := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
+            return f"{kind} {changed[0]} changed"
+    if now.code != then.code:
+        return "its code or a library changed"
+    return None
 
 
 def _mark_skipped(stage: Stage, record: Record, reason: str) -> None:

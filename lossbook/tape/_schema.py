@@ -95,6 +95,9 @@ LOANS = (
           required=True, minimum=0, maximum=20,
           hints="interest rate, rate, customer rate, nominal rate, annual rate, coupon,"
           "borrower rate, lending rate, interest"),
+    Field("effective_rate", "rate", "The effective interest rate of IFRS 9, with fees and "
+          "commission, compounded yearly. Provisions are discounted at it, or else at `apr`.",
+          minimum=0, maximum=20, lenient=True, hints="eir, effective interest rate"),
     Field("instalment", "money", "The regular payment. It is stored as a monthly sum.", minimum=0,
           aliases=("installment",),
           hints="monthly payment, monthly instalment, regular payment, rental, scheduled payment"),
@@ -160,6 +163,8 @@ PERFORMANCE = (
           hints="current maturity date, revised maturity date, maturity, expiry date"),
     Field("forborne", "flag", "The loan is restructured, or has another concession.", lenient=True,
           hints="forbearance, forbearance flag, restructured, modification flag"),
+    Field("watch_list", "flag", "The lender has put the loan on its watch list.", lenient=True,
+          aliases=("watchlist",), hints="watch, watch flag, watch list flag"),
     Field("in_litigation", "flag", "Legal action has begun.", lenient=True,
           hints="litigation, litigation flag, legal flag"),
 )

@@ -27,6 +27,7 @@ def command(
 ) -> None:
     """Read and validate a tape, and say what it holds."""
     from lossbook.assets import pipeline
+    from lossbook.assets.ledger import ledger_gate
     from lossbook.assets.tape import quality_gate
     from lossbook.config import load_config
     from lossbook.store import Store
@@ -39,6 +40,12 @@ def command(
         run = Run(pipeline(), Store(Path(folder), create=True), month, settings, tape)
         run.make(["typed_performance"]).close()
         gate, _ = run.materialise(quality_gate)
+        if settings.ledger.totals and not gate.failure:
+            run.make(["performance"]).close()
+            ledger, _ = run.materialise(ledger_gate)
+            if ledger.failure:
+                raise QualityError(f"The tape fails the ledger check.\n{ledger.failure}")
+            print(*(check.message for check in ledger.checks if check.passed), file=sys.stderr)
         results = run.results()
         try:
             if problems:

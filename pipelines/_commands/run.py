@@ -19,10 +19,18 @@ def command(
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to simulate on.")
     ] = None,
     defs: DefsFile = None,
+    restate: Annotated[
+        str | None,
+        typer.Option(metavar="REASON", help="Make a new, unapproved version of an approved month."),
+    ] = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Who runs it. Default: your account's name.")
+    ] = None,
 ) -> None:
     """Recalibrate, simulate and publish a month."""
     from lossbook.pipelines._monthly import run_month
     from lossbook.pipelines._project import Project
 
     month = None if as_of is None else month_option(as_of)
-    run_month(Project.remembered(out, existing_tape(tape), config, defs), month, scheduler)
+    project = Project.remembered(out, existing_tape(tape), config, defs).signed(by, restate)
+    run_month(project, month, scheduler)

@@ -24,7 +24,14 @@ def command(out: ResultsFolder = None, config: ConfigFile = None) -> None:
         restated = {}
     for run in runs:
         stale = stale_stages(run, [table for month, table in restated if month == run.month])
-        state = f"version {published[run.key]}" if run.key in published else "not published"
+        state = "not published"
+        if version := published.get(run.key):
+            run_by, approval = (
+                store.manifest(run.key, version).run_by,
+                store.approval(run.key, version),
+            )
+            state = f"version {version}" + (f", run by {run_by}" if run_by else "")
+            state += f", approved by {approval.by} on {approval.at:%Y-%m-%d}" if approval else ""
         print(f"{run.key}  {state}, {f'{len(stale)} stale stages' if stale else 'up to date'}")
         causes: dict[str, list[str]] = {}
         for stage, cause in stale.items():

@@ -1,5 +1,6 @@
 import json
 import shutil
+from collections import defaultdict
 
 import pytest
 from small_book import change_a_balance, edit
@@ -125,7 +126,7 @@ def test_trace_shows_a_figure_and_a_loan_and_says_what_it_cannot_find(book, cli)
 
 def causes(cli, book, old, new):
     found = json.loads(cli("diff", old, new, "--json", "--out", book.out)[1])
-    totals = dict.fromkeys(("start", "pool", "parameters", "settings", "end"), 0)
+    totals = defaultdict(float)
     for step in found["expected_loss"]:
         totals[step["cause"]] += step["total_loss"]
     assert sum(totals.values()) == pytest.approx(2 * totals["end"])
@@ -148,6 +149,9 @@ def test_diff_puts_each_change_down_to_its_cause(book, cli):
     assert found["settings"] == {"assumptions.lgd": [0.4, 0.6]}
     assert totals["settings"] == pytest.approx(first["credit"]["expected_loss"] / 2, rel=1e-5)
     assert totals["pool"] == totals["parameters"] == 0
+    provision = {step["cause"]: step["ecl"] for step in found["provision"] if step["ecl"]}
+    assert list(provision) == ["opening", "settings", "closing"]
+    assert [provision["opening"], provision["closing"]] == found["figures"]["ecl.total"]
     assert "Changed settings" in cli("diff", "2025-11", "2025-11", "--out", book.out)[1]
 
 

@@ -50,7 +50,9 @@ def assert_history_agrees_with_the_reports(out, months):
 
 def assert_diff_leads_from_one_report_to_the_other(command, out, *months):
     printed = command("diff", *months, "--json")
-    first, *steps, last = json.JSONDecoder().raw_decode(printed)[0]["expected_loss"]
+    found = json.JSONDecoder().raw_decode(printed)[0]
+    assert [text for text in found["caveats"] if "could not be measured" in text] == []
+    first, *steps, last = found["expected_loss"]
     before, after = (summary(out, month)["total"]["expected_loss"] for month in months)
     assert [first["total_loss"], last["total_loss"]] == pytest.approx([before, after], abs=0.05)
     assert sum(step["total_loss"] for step in steps) == pytest.approx(after - before, abs=0.05)
@@ -95,6 +97,9 @@ def test_the_next_month_is_published_into_it(command, out):
     # The new month builds on the old ones.
     [(opening,)] = query(out, "SELECT ecl::DOUBLE FROM provision_movement WHERE cause = 'opening'")
     assert opening == pytest.approx(summary(out, "2025-11")["ecl"]["total"])
+    moved = summary(out, "2025-12")["ecl"]["movement"]
+    assert moved["software"] and moved["recalibration"]
+    assert moved["settings"] == moved["restated_data"] == 0
     tested = query(out, "SELECT DISTINCT strftime(published, '%Y-%m') FROM backtest_published")
     assert sorted(tested) == [(month,) for month in MONTHS]
     assert query(out, "SELECT count(previous) FROM backtest_drift")[0][0] > 5

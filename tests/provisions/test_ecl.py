@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 
 from lossbook.forecast.challengers import Curves
-from lossbook.provisions._ecl import provide, stages
+from lossbook.provisions._ecl import provide
 from lossbook.provisions._settings import ProvisionSettings
+from lossbook.provisions._staging import expected_at_origination, stages
+from lossbook.provisions.sensitivities import sensitivities
 from lossbook.simulation import Dependence, Exposure, simulate
 
 HORIZON = 48
@@ -33,9 +35,10 @@ class TwoScenarios(Curves):
         ]
 
 
-def provided(forecast, loans, days):
+def provided(forecast, loans, days, **settings):
     lgd = np.full((len(loans), HORIZON), 0.4)
-    return provide(forecast, loans, lambda fall: lgd, np.array(days), ProvisionSettings())[:2]
+    loans = loans.assign(days_past_due=days)
+    return provide(forecast, loans, lambda fall: lgd, ProvisionSettings(**settings))[:2]
 
 
 def test_an_interest_only_loan_has_the_closed_form():
@@ -60,6 +63,18 @@ def test_an_interest_only_loan_has_the_closed_form():
         table["vt_loss"], [200 * expected(n, 1 / 1.01, True) for n in (12, 36)]
     )
     assert np.dot([0.75, 0.25], totals["ecl"]) == pytest.approx(table["ecl"].sum())
+
+    cecl = provided(forecast, loans, [0, 30], standard="cecl")[0]
+    np.testing.assert_allclose(cecl["ecl"], 400 * expected(36, 1 / 1.01))
+    own_rate = provided(forecast, loans.assign(effective_rate=[0.2, np.nan]), [30, 30])[0]
+    discounts = (1.2 ** (-1 / 12), 1 / 1.01)
+    np.testing.assert_allclose(own_rate["ecl"], [400 * expected(36, each) for each in discounts])
+
+    cases = sensitivities(table, totals, ProvisionSettings()).set_index("case")["ecl"]
+    assert cases["Every performing loan in stage 2"] == pytest.approx(cecl["ecl"].sum(), abs=0.01)
+    forecast.scenarios = forecast.scenarios.assign(weight=[0.65, 0.35])
+    reweighed = provided(forecast, loans, [0, 30])[0]["ecl"].sum()
+    assert cases["10% of the weight from good to bad"] == pytest.approx(reweighed, abs=0.01)
 
 
 def test_undiscounted_loss_is_the_mean_of_the_simulation():
@@ -88,6 +103,28 @@ def test_staging_needs_a_relative_and_an_absolute_rise_or_arrears():
     now = np.array([0.039, 0.04, 0.003, 0.01, 0.01, 0.1, 0.0])
     then = np.array([0.02, 0.02, 0.001, 0.02, 0.02, 0.02, 0.0])
     days = np.array([0, 0, 0, 29, 30, 60, np.nan])
-    stage, reason = stages(now, then, days, ProvisionSettings())
+    stage, reason = stages(pd.DataFrame({"days_past_due": days}), now, then, ProvisionSettings())
     assert stage.tolist() == [1, 2, 1, 1, 2, 2, 1]
     assert reason[stage == 2].tolist() == ["pd_rise", "past_due", "past_due"]
+
+
+def test_flags_and_probation_hold_a_loan_in_stage_2():
+    rows = [(1, 0, None, None), (0, 1, None, None), (0, 0, 3, None), (0, 0, 4, None)]
+    rows += [(0, 0, None, 24), (0, 0, None, 25)]
+    columns = ["forborne", "watch_list", "months_since_trigger", "months_since_forborne"]
+    rules, same = ProvisionSettings(forborne_probation_months=24), np.full(len(rows), 0.02)
+    assert stages(pd.DataFrame(rows, columns=columns), same, same, rules)[1].tolist() == [
+        *("forborne", "watch_list", "probation", "performing", "probation", "performing")
+    ]
+
+
+def test_a_loan_that_goes_as_expected_has_the_pd_that_was_recorded_for_it():
+    curves = curves_of([0.01], 0.005, 0.02)
+    curves["cum_pd"] = 1 - np.exp(-((curves["month"] / 60) ** 2))
+    loan = {"loan_id": "a", "balance": 1000.0, "apr": 0.1, "term_months": 36, "curve": 0, "lgvt": 0}
+    later = pd.DataFrame([loan | {"loan_id": str(age), "age_months": age} for age in range(36)])
+    recorded = expected_at_origination(Curves(curves), later[:1])["pd_lifetime"]
+    np.testing.assert_allclose(recorded, provided(Curves(curves), later, 0)[0]["pd_lifetime"])
+
+    recalled = later[10:12].assign(pd_lifetime_origination=[recorded[10] / 2.1, np.nan])
+    assert provided(Curves(curves), recalled, 0)[0]["reason"].tolist() == ["pd_rise", "performing"]

@@ -10,11 +10,16 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import openpyxl
+import pandas as pd
 import pytest
 from lxml import html
 
-from lossbook.report import _overview
+from lossbook.errors import ConfigError
+from lossbook.provisions.movement import CAUSES
+from lossbook.report import _committee, _overview
+from lossbook.report._page import html_page
 from lossbook.report.sections import show
+from lossbook.store.records import Figure, Note
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +75,7 @@ def test_every_chart_says_how_to_read_it_and_every_link_leads_somewhere(page):
     assert len(figures) > 30
     assert all(len(figure.find_class("read")[0].text) > 20 for figure in figures)
     anchors = {f"#{name}" for name in page.xpath("//@id")}
-    assert set(page.xpath("//a/@href")) - anchors == {"tables.xlsx"}
+    assert set(page.xpath("//a/@href")) - anchors == {"tables.xlsx", "committee.html"}
 
 
 def test_no_loan_is_named(folder, demo_results):
@@ -119,3 +124,48 @@ def test_it_opens_offline_with_no_error_and_prints_its_folds(browser, folder):
     tab.evaluate("dispatchEvent(new Event('afterprint'))")
     assert tab.evaluate(closed) == folds
     assert (errors, requests) == ([], [address])
+
+
+def test_the_committees_page_prints_on_six_pages_at_its_fullest(browser, demo_results, tmp_path):
+    words, results = "a long and wordy explanation " * 40, copy.copy(demo_results)
+    lights = demo_results.frame("backtest_lights").assign(finding=words)
+    groups = demo_results.frame("provision_portfolios")
+    overlay = {"overlay": words, "reason": words, "applies_to": words, "state": "applied"}
+    overlay |= {"until": results.month, "loans": 5, "amount": 1e6}
+    causes = pd.DataFrame({"cause": list(CAUSES), "ecl": 1e6, "stage_3": 1.0})
+    period = dict.fromkeys(("opening", "overlay_change", "write_offs", "recoveries"), 1e6)
+    period |= {"since": results.month, "closing": 2e6, "charge": 1e6, "cost_of_risk": 0.01}
+    tables = {
+        "backtest_lights": pd.concat([lights] * 3),
+        "provision_portfolios": pd.concat(groups.assign(portfolio=f"P{n}") for n in range(30)),
+        "provision_overlays": pd.DataFrame([overlay] * 30),
+        "provision_trend": pd.concat([demo_results.frame("provision_trend")] * 2).assign(
+            month=pd.date_range("2025-11", periods=2, freq="MS")
+        ),
+        "provision_movement": causes,
+        "provision_charge": pd.DataFrame([period]),
+    }
+    results.frame = lambda name: tables[name].copy() if name in tables else demo_results.frame(name)
+    results.previous = demo_results
+    results.changes = dict.fromkeys(("settings", "software", "scenarios"), [words[:70]] * 30)
+    notes = [Note(kind="warning", stage="panel", text=f"{n} {words}") for n in range(30)]
+    figures = [Figure(key="ecl.recoveries", value=1.0, source="")]
+    record = next(iter(results.records.values()))
+    results.records = results.records | {
+        "more": record.model_copy(update={"notes": notes, "figures": figures})
+    }
+    commentary = _committee.commentary_for("\n\n".join([words] * 3), results.month, "")
+    sections = _committee.sections(results, commentary)
+    assert [section.title for section in sections if section.skipped] == []
+    (tmp_path / "page.html").write_bytes(html_page("Title", sections, stamp=words, brief=True))
+    tab = browser.new_page()
+    tab.goto((tmp_path / "page.html").as_uri())
+    assert len(re.findall(rb"/Type\s*/Page\b", tab.pdf(prefer_css_page_size=True))) <= 6
+
+
+def test_commentary_is_for_its_month_and_has_a_limit():
+    text = "For all\nmonths.\n# 2025-11\nOld news.\n# 2025-12\r\nOne.\r\n\r\nTwo."
+    month = dt.date(2025, 12, 1)
+    assert _committee.commentary_for(text, month, "") == ["For all months.", "One.", "Two."]
+    with pytest.raises(ConfigError, match=r"notes\.txt"):
+        _committee.commentary_for("word " * 1000, month, "notes.txt")

@@ -1,8 +1,8 @@
 import duckdb
 import pytest
 
+from lossbook.core.conditions import evaluate
 from lossbook.errors import ConfigError
-from lossbook.securitisation.pool_filter import evaluate
 
 LOANS = """
     FROM (VALUES ('a', 'diesel', 700, DATE '2023-05-01'), ('b', 'petrol', 550, DATE '2024-02-01'),
@@ -42,9 +42,9 @@ def test_a_condition_picks_loans(text, loans):
         ("fuel_type = diesel", "no column diesel. Text goes in single quotes"),
         ("loan_id IN (SELECT loan_id FROM loans)", "beyond the loan's own columns"),
         ('"Score Now" > avg("Score Now")', "beyond the loan's own columns"),
-        ("random() < 0.5", "same pool on every run"),
-        ("opened < current_date", "same pool on every run"),
-        ("opened < now()", "same pool on every run"),
+        ("random() < 0.5", "same loans on every run"),
+        ("opened < current_date", "same loans on every run"),
+        ("opened < now()", "same loans on every run"),
         ('"Score Now" + 1', "true or false"),
         ("fuel_type > 3", "Cannot compare"),
         ("opened > 'last year'", "Conversion Error"),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from lossbook.charts import losses
+from lossbook.report._provision_blocks import with_total
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -101,11 +102,6 @@ def _cycle(results: Results) -> Iterator[Block]:
     )
 
 
-def _with_total(frame: pd.DataFrame, label: str, columns: list[str]) -> pd.DataFrame:
-    total = pd.DataFrame([{label: "Total", **frame[columns].sum(min_count=1)}])
-    return pd.concat([frame, total], ignore_index=True)
-
-
 def _methods(results: Results) -> Iterator[Block]:
     economic, irb = results.frame("capital_economic"), results.frame("capital_irb")
     yield Table(
@@ -127,7 +123,7 @@ def _methods(results: Results) -> Iterator[Block]:
     names = irb["loans"].map({"performing": "Performing", "in_default": "In default"})
     yield Table(
         "Basel IRB capital, as other retail exposures",
-        _with_total(irb.assign(loans=names), "loans", ["exposure", "rwa", "capital"]),
+        with_total(irb.assign(loans=names), "loans", ["exposure", "rwa", "capital"]),
         {
             "loans": "Loans",
             "exposure": ("Exposure", "money"),
@@ -154,7 +150,7 @@ def _portfolios(results: Results) -> Iterator[Block]:
     }
     yield Table(
         "Capital alone and together",
-        _with_total(results.frame("capital_portfolios"), "portfolio", list(columns)),
+        with_total(results.frame("capital_portfolios"), "portfolio", list(columns)),
         {"portfolio": "Portfolio", **columns},
         "The shares come from the simulation's scenarios, in which all portfolios have one cycle, "
         "and add up to the headline. The last two columns give each its own measured cycle.",

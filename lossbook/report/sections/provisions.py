@@ -1,10 +1,18 @@
-"""IFRS 9 provisions, and their movement."""
+"""Provisions, overlays and sensitivities."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
 from lossbook.charts.losses import MODELS, REASONS, provision_by_stage
+from lossbook.report._provision_blocks import (
+    overlay_blocks,
+    portfolio_table,
+    scenario_table,
+    sensitivity_table,
+    with_total,
+)
+from lossbook.report._story import level as level_in_words
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -21,20 +29,9 @@ from lossbook.report.sections import (
 TITLE = "Provisions"
 ORDER = 20
 
-CAUSES = {
-    "opening": "Opening",
-    "new_loans": "New loans",
-    "repaid": "Repaid",
-    "terminated": "Terminated (VT)",
-    "written_off": "Written off",
-    "removed": "Sold or left the tape",
-    "transfers": "Transfers between stages",
-    "stage_change": "Remeasured on transfer",
-    "balance": "Change in balances",
-    "lgd": "Change in LGD",
-    "pd": "Change in PD, and ageing",
-    "economy": "Economic outlook",
-    "closing": "Closing",
+HORIZONS = {
+    "ifrs9": "12 months of expected credit loss in stage 1 and the lifetime's in stages 2 and 3",
+    "cecl": "the expected credit loss over every loan's life",
 }
 BRIDGE = {
     "expected_loss": "Expected credit loss",
@@ -44,13 +41,8 @@ BRIDGE = {
     "discounting": "Discounting",
     "stage_1_horizon": "Only 12 months in stage 1",
     "stage_3": "Loans already in default (stage 3)",
-    "provision": "Provision",
+    "provision": "Model's provision",
 }
-
-
-def _with_total(frame: pd.DataFrame, label: str, columns: list[str]) -> pd.DataFrame:
-    total = pd.DataFrame([{label: "Total", **frame[columns].sum()}])
-    return pd.concat([frame, total], ignore_index=True)
 
 
 def build(results: Results) -> Section:
@@ -59,10 +51,10 @@ def build(results: Results) -> Section:
     source = MODELS[ecl["pd_source"]]
     figures = [
         Figure(
-            "Credit provision",
-            ecl["total"],
+            "Provision",
+            ecl["booked"],
             "money",
-            f"{show(ecl['coverage'], 'percent')} of balances",
+            f"with overlays of {show(ecl['overlays'], 'money')}",
         ),
         Figure("VT loss", ecl["vt"], "money", "in addition"),
     ]
@@ -70,15 +62,16 @@ def build(results: Results) -> Section:
         TITLE,
         [
             Paragraph(
-                "The IFRS 9 provision is 12 months of expected credit loss in stage 1 and the "
-                "lifetime's in stages 2 and 3, discounted at each loan's rate. PDs come from "
-                f"{source}. Loss on voluntary terminations (VT) is not a credit loss, so is "
-                "shown apart."
+                f"{level_in_words(results)} It is {HORIZONS[ecl['standard']]}, discounted at each "
+                f"loan's rate. PDs come from {source}. Loss on voluntary terminations (VT) is not "
+                "a credit loss, so is shown apart."
             ),
             Figures(figures),
             *_stages(results, stages, ecl),
+            portfolio_table(results),
             *part("From expected loss to the provision", _bridge, results),
-            *part("Movement", _movement, results),
+            *part("Overlays", overlay_blocks, results),
+            *part("Sensitivities", lambda: [sensitivity_table(results)]),
         ],
     )
 
@@ -96,39 +89,27 @@ def _stages(results: Results, stages: pd.DataFrame, ecl: dict) -> Iterator[Block
             x="name",
             y="ecl",
             x_label="",
-            y_label="Expected credit loss",
+            y_label="Model's provision",
             y_format="short",
             horizontal=True,
             levels={"Weighted": ecl["total"]},
             read="The provision if that scenario had all the weight, with each loan's stage "
             "unchanged. Its actual weight is in brackets.",
         )
-    table = _with_total(stages, "name", ["loans", "balance", "ecl", "ecl_lifetime", "vt_loss"])
+    table = with_total(stages, "name", ["loans", "balance", "ecl", "ecl_lifetime", "vt_loss"])
     table.loc[len(table) - 1, "coverage"] = ecl["coverage"]
     columns = {
         "loans": ("Loans", "count"),
         "balance": ("Balance", "money"),
-        "ecl": ("Provision", "money"),
+        "ecl": ("Model's provision", "money"),
         "coverage": ("Coverage", "percent"),
-        "ecl_lifetime": ("Lifetime ECL", "money"),
+        "ecl_lifetime": ("Over life", "money"),
         "vt_loss": ("VT loss", "money"),
     }
     note = "VT loss is over the same horizon as the loan's provision."
     yield Table("Provision by stage", table, {"name": "Stage", **columns}, note, total=True)
     if len(scenarios) > 1:
-        columns = {
-            "weight": ("Weight", "percent:0"),
-            "defaults_12m": ("Defaults in 12 months", "count"),
-            "defaults_lifetime": ("Over life", "count"),
-            "ecl": ("Provision", "money"),
-            "vt_loss": ("VT loss", "money"),
-        }
-        yield Table(
-            "Provision by macro scenario",
-            scenarios,
-            {"scenario": "Scenario", **columns},
-            folded=True,
-        )
+        yield scenario_table(results)
 
 
 def _bridge(results: Results) -> Iterator[Block]:
@@ -147,23 +128,3 @@ def _bridge(results: Results) -> Iterator[Block]:
     )
     columns = {"name": "Step", "amount": ("Amount", "money:2")}
     yield Table("The bridge", table, columns, total=True, folded=True)
-
-
-def _movement(results: Results) -> Iterator[Block]:
-    table = results.frame("provision_movement")
-    table["name"], since = table["cause"].map(CAUSES), show(table["since"].iloc[0], "month")
-    drawn = table[(table["ecl"] != 0) | table["cause"].isin(["opening", "closing"])]
-    yield charts.waterfall(
-        f"Movement in the provision since {since}",
-        dict(zip(drawn["name"], drawn["ecl"], strict=True)),
-        totals=("Opening", "Closing"),
-        label="Expected credit loss",
-        wide=True,
-        read="Each bar starts where the one above ends. A write-off uses the provision up; the "
-        "other causes are charged or credited to profit.",
-    )
-    columns = {f"stage_{number}": (f"Stage {number}", "money:2") for number in (1, 2, 3)}
-    columns |= {"ecl": ("Provision", "money:2"), "vt_loss": ("VT loss", "money:2")}
-    yield Table(
-        f"Movement since {since}, by stage", table, {"name": "Cause", **columns}, total=True
-    )
