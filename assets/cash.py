@@ -52,8 +52,12 @@ def recovery_timing(step: Step) -> pd.DataFrame:
     group="curves",
     reads=CASH_READS,
     settings=CASH_SETTINGS,
-    tables={"vt_cash": "The payments, sales and costs of each VT, by month since it."},
+    tables={
+        "vt_cash": "The payments, sales and costs of each VT, by month since it.",
+        "hand_back_cash": "The same for each hand-back.",
+    },
 )
 def vt_cash(step: Step) -> None:
-    """Counts each VT's money once, by the rules that a default's follows."""
-    step.write("vt_cash", cash_by_month(*event_cash(step, "vt"), step.config.workout))
+    """Counts a returned car's money once, by the rules that a default's follows."""
+    for table, event in (("vt_cash", "vt"), ("hand_back_cash", "handed_back")):
+        step.write(table, cash_by_month(*event_cash(step, event), step.config.workout))

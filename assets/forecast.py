@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Results, Step, stage
+from lossbook.assets.collateral import COLLATERAL_TABLES, collateral_of
 from lossbook.assets.emv import EMV_SETTINGS, EMV_TABLES, emv_pool
+from lossbook.collateral.values import Values
 from lossbook.core.ids import rows_of
 from lossbook.emv import EmvModel
 
@@ -20,6 +22,7 @@ _MODEL_TABLES = (
 # What a stage that calls `forecast_of` must declare.
 FORECAST_READS = (
     *(*_MODEL_TABLES, "pool", "curves", "exposure_parameters", *EMV_TABLES),
+    *(*COLLATERAL_TABLES, "collateral_prices"),
     *("transition_matrices", "loan_subgroups", "subgroup_parameters", "subgroup_seasoning"),
 )
 FORECAST_SETTINGS = ("forecast", "curves", "assumptions", "events", "transitions", *EMV_SETTINGS)
@@ -30,15 +33,25 @@ def forecast_of(results: Results, name: str | None = None, half_life: float = 0.
 
     `half_life` is that of the application score in the EMV model's staging.
     """
+    collateral, config = collateral_of(results), results.config
+    tables = collateral.tables if collateral else {}
+    forecast = _model(results, name or config.forecast.model, half_life, tables)
+    if not collateral:
+        return forecast
+    prices, own_lgvt = results.frame("collateral_prices"), config.assumptions.lgvt is None
+    return forecast.with_collateral(forecast.values or Values(tables), prices, own_lgvt)
+
+
+def _model(results: Results, name: str, half_life: float, collateral: dict) -> "Forecast":
     from lossbook.forecast import challengers, sources
     from lossbook.simulation import Exposure
 
-    config, name = results.config, name or results.config.forecast.model
+    config = results.config
     lags = Exposure(**results.frame("exposure_parameters").iloc[0].to_dict())
     if name == "multi_state":
         given = config.assumptions.model_dump(exclude_none=True)
         return sources.MultiState(
-            {table: results.frame(table) for table in _MODEL_TABLES},
+            {table: results.frame(table) for table in _MODEL_TABLES} | collateral,
             EmvModel.from_results(results).outlook() if results.has("emv_forecast") else None,
             lags if given.keys() & {"clean_lag", "dirty_lag", "dirty_share"} else None,
         )
@@ -72,7 +85,7 @@ def _incidence(results: Results, name: str) -> tuple[Any, list[str]]:
 
 @stage(
     group="forecast",
-    reads=("loans", "loan_months", "calibration_months", "exposure_parameters"),
+    reads=("loans", "loan_months", "calibration_months", "exposure_parameters", *COLLATERAL_TABLES),
     settings=("forecast", "curves", "events"),
     tables={
         "forecast_drivers": "Each column that might set a loan's risk, and why it is used or not.",
@@ -99,7 +112,10 @@ def forecast_fit(step: Step) -> None:
         default_instalments=config.events.default_instalments,
         redefault_months=config.events.redefault_months,
         cpr=step.frame("exposure_parameters", ["cpr"])["cpr"][0],
+        collateral=collateral_of(step),
     )
+    for table in COLLATERAL_TABLES:
+        model.tables.pop(table, None)
     if config.forecast.model != "multi_state":
         model.findings.notes.clear()
     step.keep(model.findings)

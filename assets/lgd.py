@@ -4,6 +4,7 @@ from functools import partial
 
 from lossbook.assets._runtime import Check, Step, stage
 from lossbook.assets.cash import CASH_READS, CASH_SETTINGS, event_cash
+from lossbook.assets.collateral import COLLATERAL_TABLES, values_of
 from lossbook.errors import ConfigError
 from lossbook.lgd import LossGivenDefault
 from lossbook.lgd.collectors import model_collectors
@@ -89,7 +90,7 @@ def mean_lgd(step: Step) -> None:
 
 @stage(
     group="lgd",
-    reads=("loans", "macro", "workouts", "lgd_parameters"),
+    reads=("loans", "macro", "workouts", "lgd_parameters", *COLLATERAL_TABLES),
     settings=("lgd",),
     tables={
         "lgd_defaults": "The workouts that the models use, with their drivers at default and the "
@@ -105,7 +106,7 @@ def lgd_drivers(step: Step) -> None:
     drivers = choose_drivers(settings, step.columns("loans"), filled, step.columns("workouts"))
     columns = dict.fromkeys(["loan_id", "term_months", *VALUE_COLUMNS, *own_drivers(drivers)])
     frames = step.frame("workouts"), step.frame("loans", columns), step.frame("macro")
-    step.keep(drivers_at_default(*frames, drivers, step.month, settings))
+    step.keep(drivers_at_default(*frames, drivers, step.month, settings, values_of(step)))
 
 
 @stage(

@@ -2,22 +2,23 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from lossbook.assets._runtime import Results, Step, stage
+from lossbook.assets.collateral import COLLATERAL_TABLES, values_of
 from lossbook.errors import ConfigError
 from lossbook.lgd.drivers import VALUE_COLUMNS
 from lossbook.lgd.projection import Projection, after_fall
 
 # What a stage that calls `pool_lgd` must declare.
-POOL_LGD_READS = ("loans", "macro", "lgvt", "lgd_parameters", "lgd_models")
+POOL_LGD_READS = ("loans", "macro", "lgvt", "lgd_parameters", "lgd_models", *COLLATERAL_TABLES)
 POOL_LGD_SETTINGS = ("assumptions",)
 
 
 def _with_drivers(step: Results, pool: pd.DataFrame, champion: Projection) -> pd.DataFrame:
     chunk = pd.DataFrame({"_loan_id": pool["loan_id"].array, "_place": np.arange(len(pool))})
     loans = step.sql("lgd_loan_columns", chunk=chunk, names=[*VALUE_COLUMNS, *champion.own_drivers])
-    return champion.with_drivers(pool, loans, step.frame("macro"), step.month)
+    return champion.with_drivers(pool, loans, step.frame("macro"), step.month, values_of(step))
 
 
 def missing_severity(step: Results, pool: pd.DataFrame, strict: bool = True) -> str | None:
@@ -42,35 +43,38 @@ def missing_severity(step: Results, pool: pd.DataFrame, strict: bool = True) -> 
 
 
 def pool_lgd(
-    step: Results, pool: pd.DataFrame, horizon: int, vehicle_value_fall: float = 0.0
+    step: Results, pool: pd.DataFrame, horizon: int, vehicle_value_fall: ArrayLike = 0.0
 ) -> NDArray[np.float32]:
-    """The LGD of each row of `pool` if it defaults in month 1 to `horizon`: (loans, horizon)."""
+    """The LGD of each row of `pool` if it defaults in month 1 to `horizon`: (loans, horizon).
+
+    The fall is one for all months, or one for each.
+    """
+    falls = np.broadcast_to(vehicle_value_fall, horizon)
     flat = step.config.assumptions.lgd
     if flat is None:
         champion = Projection.of(step.frame("lgd_models"))
         if len(pool) and not champion.is_flat:
-            return champion.by_month(
-                _with_drivers(step, pool, champion), horizon, vehicle_value_fall
-            )
+            return champion.by_month(_with_drivers(step, pool, champion), horizon, falls)
         flat = champion.predict(pd.DataFrame(index=[0]), 0)[0] if champion.is_flat else 0.0
-    share = 1.0
-    if step.has("lgd_parameters"):
-        share = step.frame("lgd_parameters", ["sale_share"]).iloc[0, 0]
-    lgd = after_fall(flat, vehicle_value_fall, share)
-    return np.full((len(pool), horizon), lgd, np.float32)
+    return np.full((len(pool), horizon), after_fall(flat, falls, sale_share(step)), np.float32)
+
+
+def sale_share(step: Results) -> float:
+    """The share of what a default recovers that comes from selling the collateral."""
+    if not step.has("lgd_parameters"):
+        return 1.0
+    return float(step.frame("lgd_parameters", ["sale_share"]).iloc[0, 0])
 
 
 def loans_in_default(step: Results) -> pd.DataFrame:
     """`lgd_best_estimates`, with the `vehicle_proceeds` still expected of cars not yet sold."""
-    loans, share = step.frame("lgd_best_estimates"), 1.0
+    loans = step.frame("lgd_best_estimates")
     if loans.empty:
         return loans.assign(vehicle_proceeds=0.0)
-    if step.has("lgd_parameters"):
-        share = step.frame("lgd_parameters", ["sale_share"]).iloc[0, 0]
     sales = step.frame("workouts", ["loan_id", "sales"]).groupby("loan_id")["sales"].last()
     unsold = ~(loans["loan_id"].map(sales) > 0)
     to_come = (loans["balance"] - loans["expected_loss"]).clip(lower=0)
-    return loans.assign(vehicle_proceeds=share * unsold * to_come)
+    return loans.assign(vehicle_proceeds=sale_share(step) * unsold * to_come)
 
 
 def score_defaults(earlier: Results, later: Results) -> pd.DataFrame:

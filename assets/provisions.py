@@ -85,7 +85,8 @@ def provisions(step: Step) -> None:
     step.keep(model.findings)
 
     totals = table[list(AMOUNTS)].sum() / 100
-    for key, column in {"total": "ecl", "vt": "vt_loss", "balance": "balance"}.items():
+    lines = {"total": "ecl", "vt": "vt_loss", "hand_back": "hand_back_loss", "balance": "balance"}
+    for key, column in lines.items():
         step.summary(f"ecl.{key}", totals[column], f"provision_stages.{column}")
     step.summary("ecl.coverage", totals["ecl"] / totals["balance"], "provision_stages")
     step.summary("ecl.pd_source", table["pd_source"].iloc[0], "provision_loans.pd_source")

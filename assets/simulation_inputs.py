@@ -10,7 +10,7 @@ import pandas as pd
 from lossbook.assets._runtime import Step
 from lossbook.assets.emv import pool_default_paths
 from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
-from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
+from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd, sale_share
 from lossbook.config import Config, StressCase
 from lossbook.core.ids import is_in, rows_of
 from lossbook.errors import ConfigError
@@ -30,6 +30,7 @@ ENGINE_READS = (
 ENGINE_SETTINGS = ("simulation", *FORECAST_SETTINGS)
 
 _POOL = ("loan_id", "balance", "apr", "term_months", "age_months", "balloon", "curve", "lgvt")
+_MONTHS_TO_SALE = 12
 _OPTIONS = {"scenarios", "seed", "stratify", "threads", "shards", "scheduler"}
 
 
@@ -57,7 +58,7 @@ def engine_inputs(
     from lossbook.simulation import inputs
     from lossbook.simulation._stress import default_path, describe, value_falls
     from lossbook.simulation.cycle import cycle_of
-    from lossbook.simulation.own_chances import with_collateral, with_default_path
+    from lossbook.simulation.own_chances import with_default_path
     from lossbook.tape.side_files import DATED_SCHEDULES, read_file, read_matrix
 
     settings, case = step.config.simulation, step.stress
@@ -74,26 +75,25 @@ def engine_inputs(
     forecast = forecast_of(step, model or model_name(step.config, case))
     if for_life:
         horizon = max(horizon, int(forecast.life(loans).max()))
-    falls = value_falls(case, horizon)
-    if falls is None:
-        falls = np.full(horizon, forecast.vehicle_value_fall(case.macro_scenario))
+    if (falls := value_falls(case, horizon + _MONTHS_TO_SALE)) is not None:
+        forecast = forecast.with_falls(falls)
+    falls = forecast.price_falls(horizon, case.macro_scenario)
 
     columns = partial(loan_columns, step)
     if no_losses := missing_severity(step, loans, strict):
         loans, lgd = loans.assign(lgvt=0.0), np.zeros((len(loans), horizon), np.float32)
     else:
-        lgd = _lgd_along(step, loans, falls)
-    loans, lgvt, idle = inputs.stressed(loans, lgd, case, falls, columns)
+        lgd = pool_lgd(step, loans, horizon, falls)
+    loans, idle = inputs.stressed(loans, lgd, case, columns)
     warnings = [f"Stress case {step.case}: no performing loan is one where {x}." for x in idle]
     loans, legend, portfolios = inputs.segmented(loans, settings, columns, _portfolio(step, loans))
-    terms: dict[str, Any] = {"lgd": lgd}
+    terms: dict[str, Any] = {"lgd": lgd, "sale_share": sale_share(step)}
     if case.cpr is not None:
         terms["exposure"] = replace(forecast.exposure, cpr=case.cpr)
     if settings.schedules:
         dated = read_file(step.file(settings.schedules), DATED_SCHEDULES, warnings)
         terms["schedules"] = inputs.schedules_ahead(dated, step.month, loans["loan_id"], warnings)
     pool = forecast.pool(loans, horizon, case.macro_scenario, **terms)
-    pool = with_collateral(pool, lgvt)
     if ((path := default_path(case, horizon)) != 1).any():
         pool = with_default_path(pool, path)
 
@@ -108,15 +108,6 @@ def engine_inputs(
     options = settings.model_dump(include=_OPTIONS)
     about = legend, portfolios, cycle, falls, describe(case, falls), warnings, no_losses
     return inputs.EngineInputs(pool, dependence, options, *about)
-
-
-def _lgd_along(step: Step, loans: pd.DataFrame, falls: np.ndarray) -> np.ndarray:
-    """LGD by loan and month, in a straight line between no fall in values and the deepest."""
-    deepest = falls[np.abs(falls).argmax()]
-    lgd = pool_lgd(step, loans, len(falls), deepest)
-    if np.ptp(falls):
-        lgd += (pool_lgd(step, loans, len(falls)) - lgd) * (1 - falls / deepest).astype(lgd.dtype)
-    return lgd
 
 
 def _portfolio(step: Step, loans: pd.DataFrame) -> pd.Series:

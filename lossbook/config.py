@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, Field, ValidationError, field_validator
 
+from lossbook.collateral._settings import CollateralSettings
 from lossbook.core.settings import Section
 from lossbook.curves._settings import Assumptions, CurveSettings, EventSettings
 from lossbook.emv._settings import EmvSettings
@@ -43,6 +44,7 @@ class Config(Section):
     curves: CurveSettings = _defaults(CurveSettings)
     assumptions: Assumptions = _defaults(Assumptions)
     forecast: ForecastSettings = _defaults(ForecastSettings)
+    collateral: CollateralSettings = _defaults(CollateralSettings)
     workout: WorkoutSettings = _defaults(WorkoutSettings)
     lgd: LgdSettings = _defaults(LgdSettings)
     recoveries: RecoverySettings = _defaults(RecoverySettings)

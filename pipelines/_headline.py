@@ -58,7 +58,10 @@ def _losses(summary: dict[str, Any]) -> Table:
     table = Table("", box=box.SIMPLE_HEAD)
     for heading in ("events", "expected loss", "% of balance", "99% loss", "99.9% loss"):
         table.add_column(heading, justify="right")
-    for name, key in (("Credit", "credit"), ("VT", "vt"), ("Total", "total")):
+    names = {"credit": "Credit", "vt": "VT", "hand_back": "Hand-back", "total": "Total"}
+    if not summary["hand_back"]["expected_events"]:
+        del names["hand_back"]
+    for key, name in names.items():
         loss = summary[key]
         table.add_row(
             name,

@@ -31,7 +31,11 @@ def branches(results: Results, values: Mapping[str, Any], case: str) -> list[Bra
 def _parts(results: Results, key: str, figures: Mapping[str, Any]) -> Iterator[Branch]:
     match key.split("."):
         case ["ecl", "total" | "vt" | "balance" as name]:
-            yield from _stages(results, {"total": "ecl", "vt": "vt_loss"}.get(name, name), 1)
+            yield from _stages(
+                results,
+                {"total": "ecl", "vt": "vt_loss", "hand_back": "hand_back_loss"}.get(name, name),
+                1,
+            )
             if name == "total":
                 yield from _scenarios(results)
         case ["ecl", "stage_1" | "stage_2" | "stage_3" as stage, column]:

@@ -11,6 +11,7 @@ from lossbook.demo._economy import LAST_MONTH, Economy, make_economy, to_dates
 from lossbook.demo._ledger import (
     COLLECTORS,
     DEFAULT,
+    HANDED_BACK,
     KINDS,
     REASONS,
     STATUSES,
@@ -22,7 +23,7 @@ from lossbook.demo._ledger import (
 from lossbook.demo._loans import Contracts, make_loans
 from lossbook.demo._parameters import Parameters
 from lossbook.demo._performing import run_performing
-from lossbook.demo._workouts import run_defaults, run_terminations
+from lossbook.demo._workouts import run_defaults, run_hand_backs, run_terminations
 from lossbook.errors import InputError
 
 _PLANTED = Parameters()
@@ -116,6 +117,7 @@ def _generate(count: int, done: int, seed: int, months: int, flat: bool, p: Para
     while len(start["loan"]):
         ended = run_performing(contracts, start, cured, ledger, rng)
         run_terminations(contracts, pick(ended, ended["event"] == VT), ledger, rng)
+        run_hand_backs(contracts, pick(ended, ended["event"] == HANDED_BACK), ledger, rng)
         start, debts = run_defaults(contracts, pick(ended, ended["event"] == DEFAULT), ledger, rng)
         run_collections(contracts, debts, ledger, rng)
         cured = True

@@ -31,9 +31,8 @@ description = "Default rates double within two years, and take six more to come 
 preset = "recession"
 
 [stress.used_car_slump]
-description = "Used cars lose a quarter of their value, and twice as many are handed back."
+description = "Used cars lose a quarter of their value at once, so more of them come back."
 vehicle_value_fall = 0.25
-vt_multiplier = 2.0
 
 [[securitisation.tranches]]
 name = "First loss"

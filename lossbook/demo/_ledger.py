@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from lossbook.demo._economy import LAST_MONTH
 
-STATUSES = ("active", "default", "vt", "settled", "written_off", "removed")
-ACTIVE, DEFAULT, VT, SETTLED, WRITTEN_OFF, REMOVED = range(6)
+STATUSES = ("active", "default", "vt", "settled", "written_off", "removed", "handed_back")
+ACTIVE, DEFAULT, VT, SETTLED, WRITTEN_OFF, REMOVED, HANDED_BACK = range(7)
 KINDS = ("payment", "sale", "debt_sale", "cost")
 PAYMENT, SALE, DEBT_SALE, COST = range(4)
 COLLECTORS = ("in_house", "third_party")

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from lossbook.core.amortisation import balance_after, level_instalment
 from lossbook.demo._economy import LAST_MONTH, Economy, to_dates
 from lossbook.demo._parameters import (
+    CLEAN_LAG,
     DIRTY_LAG,
     FUELS,
     LTV_MEAN,
@@ -25,6 +26,7 @@ _REGIONS = {
     "Scotland": 0.09,
     "Wales": 0.05,
 }
+_KINDS_OF_CAR = 100_003
 
 
 def make_loans(
@@ -52,6 +54,9 @@ def make_loans(
     apr = 0.075 + economy.bank_rate[opened] / 100 + 0.02 * ~new + rng.normal(0, 0.008, count)
     apr = np.clip(apr - 0.02 * (score - SCORE_MEAN) / SCORE_SD, 0.029, 0.249).round(3)
     balloon = (pcp * np.minimum(price * (0.7 - 0.0075 * term), 0.6 * financed)).round(-1)
+    if p.pcp_equity:
+        guaranteed = p.guarantee * price * (1 - p.depreciation) ** (term / 12)
+        balloon = (pcp * np.minimum(guaranteed, 0.8 * financed)).round(-1)
     fuel = np.where(
         van,
         rng.choice(FUELS, count, p=[0.1, 0.8, 0.03, 0.07]),
@@ -105,6 +110,12 @@ class Contracts:
         self.used = (loans["vehicle_condition"] == "used").to_numpy()
         self.commercial = (loans["vehicle_type"] == "commercial").to_numpy()
         self.company = (loans["borrower_type"] == "company").to_numpy()
+        self.follows_equity = (loans["product"] == "pcp").to_numpy() & p.pcp_equity
+        # By loan number, so that any selection of the loans has the same cars.
+        draws = np.random.default_rng(0).standard_normal((2, _KINDS_OF_CAR))
+        own, taste = draws[:, loans["loan_id"].str[1:].astype(int) % _KINDS_OF_CAR]
+        self._own = np.exp(p.value_volatility * own - p.value_volatility**2 / 2)
+        self._taste = np.exp(p.choice_volatility * taste)
         deposit, monthly = number("deposit"), number("instalment")
         ltv = self.financed / (self.financed + deposit) - LTV_MEAN
         payable = deposit + monthly * self.term + self.balloon
@@ -127,6 +138,11 @@ class Contracts:
         default *= np.where(changed, p.default_multiplier, 1) * ((age >= 3) & (age <= term))
         hump = np.exp(-0.5 * ((age - self._halves[i] - 3) / p.vt_width) ** 2)
         vt = self._vt_peak[i] * (0.05 + 0.95 * hump) * np.where(changed, p.vt_multiplier, 1)
+        if p.pcp_equity:
+            paid = np.clip(age - CLEAN_LAG, 0, term - 1)
+            owed = balance_after(self.financed[i], self.rate[i], term, self.balloon[i], paid)
+            gap = np.log(owed / self.own_value(i, month))
+            vt *= np.where(self.follows_equity[i], 3 * expit(p.vt_equity_effect * gap), 1)
         # No VT comes so early that its lag would reach back past origination.
         vt *= (age > DIRTY_LAG + 1) & (age <= term)
         settled = p.settlement_start + (p.settlement_end - p.settlement_start) * age / term
@@ -138,6 +154,14 @@ class Contracts:
     def vehicle_value(self, i: np.ndarray, month: np.ndarray) -> np.ndarray:
         years = (month - self.opened[i]) / 12
         return self.price[i] * (1 - self.p.depreciation) ** years * self.price_change(i, month)
+
+    def own_value(self, i: np.ndarray, month: np.ndarray) -> np.ndarray:
+        return self.vehicle_value(i, month) * np.where(self.follows_equity[i], self._own[i], 1)
+
+    def hands_back(self, i: np.ndarray, balloon: np.ndarray) -> np.ndarray:
+        """Whether each customer, at maturity, would rather give up the car than pay this."""
+        worth = self.own_value(i, self.opened[i] + self.term[i]) * self._taste[i]
+        return self.follows_equity[i] & (worth < balloon)
 
     def amortise(
         self, i: np.ndarray, balance: np.ndarray, paid_to: np.ndarray, to: np.ndarray

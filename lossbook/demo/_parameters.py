@@ -112,6 +112,18 @@ class Parameters:
     """For a debt that has paid nothing for `spell_flat_from` months."""
     debt_sale_price: float = 0.05
 
+    # PCP customers who act on their equity. Otherwise all of them pay the balloon.
+    pcp_equity: bool = False
+    """Each PCP car gets a value of its own, which drives its VT, its hand-back and its sale."""
+    guarantee: float = 0.92
+    """The balloon ÷ the car's value at maturity, as it was forecast at origination."""
+    value_volatility: float = 0.14
+    """Of the log of a car's own value about the forecast. Its owner knows it."""
+    choice_volatility: float = 0.04
+    """Of the log of what the owner would pay to keep it, about that value."""
+    vt_equity_effect: float = 8.0
+    """The VT hazard is 3 × the usual one × the logistic of this × log(balance ÷ value)."""
+
     # A break in behaviour, for a backtest to find
     change_from: str | None = None
     """The month, as YYYY-MM, from which the next four apply."""

@@ -12,6 +12,7 @@ from lossbook.demo._ledger import (
     ARREARS,
     DEFAULT,
     FRAUD,
+    HANDED_BACK,
     INSOLVENCY,
     REMOVED,
     SETTLED,
@@ -25,6 +26,7 @@ from lossbook.demo._parameters import CLEAN_LAG, DIRTY_LAG, SCORE_MEAN, Paramete
 
 _REDEFAULT_WINDOW = 9
 _MEAN_PREPAYMENT = 0.12
+_UNPAID = (DEFAULT, VT, HANDED_BACK)
 
 
 def _draw_events(
@@ -112,13 +114,18 @@ def _month(c: Contracts, s: Columns, rng: np.random.Generator) -> tuple[np.ndarr
 
     s["balance"], s["arrears"] = balance, arrears
     status = np.where(last, s["event"], ACTIVE)
+    # The customer pays the last instalment, and the car stands for the balloon.
+    balloon = np.minimum(c.balloon[loan], opening).round(2)
+    returns = (status == SETTLED) & (age == c.term[loan]) & c.hands_back(loan, balloon)
+    s["balance"], payment = np.where(returns, balloon, balance), payment - returns * balloon
+    status = np.where(returns, HANDED_BACK, status)
     return payment.round(2), np.where(~last & (age == s["removed_at"]), REMOVED, status)
 
 
 def run_performing(
     c: Contracts, start: Columns, cured: bool, ledger: Ledger, rng: np.random.Generator
 ) -> Columns:
-    """Writes the rows of loans given by `loan`, `age` and `balance`. Returns defaults and VTs."""
+    """Writes the rows of loans given by `loan`, `age` and `balance`. Returns the unpaid ones."""
     s, count = dict(start), len(start["loan"])
     _draw_events(c, s, ledger.first, cured, rng)
     _draw_paths(s, c.p, rng)
@@ -143,7 +150,9 @@ def run_performing(
                 reason=s["reason"] * (status == DEFAULT),
             )
         written = False
-        ended.append(pick(s | {"month": month}, np.flatnonzero(np.isin(status, (DEFAULT, VT)))))
+        ended.append(
+            pick(s | {"month": month, "event": status}, np.flatnonzero(np.isin(status, _UNPAID)))
+        )
         s = pick(s, np.flatnonzero((status == ACTIVE) & (month < LAST_MONTH)))
         payment, status = _month(c, s, rng)
     return {name: np.concatenate([part[name] for part in ended]) for name in ended[0]}

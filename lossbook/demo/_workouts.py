@@ -22,20 +22,37 @@ from lossbook.demo._loans import Contracts
 from lossbook.demo._parameters import NO_CURE_MONTHS, SCORE_MEAN
 
 _PROBATION = 3
+_AUCTION = 0.05  # the volatility of a price about the car's own value
 
 
-def unit_lognormal(volatility: float, count: int, rng: np.random.Generator) -> np.ndarray:
+def unit_lognormal(
+    volatility: float | np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
     return rng.lognormal(-0.5 * volatility**2, volatility, count)
 
 
+def _net_value(c: Contracts, loan: np.ndarray, month: np.ndarray) -> np.ndarray:
+    return np.maximum(c.own_value(loan, month) - c.p.sale_cost, 0)
+
+
+def run_hand_backs(c: Contracts, s: Columns, ledger: Ledger, rng: np.random.Generator) -> None:
+    """Sells the cars that came back in place of their balloons."""
+    loan, sold = s["loan"], s["month"] + rng.integers(1, 3, len(s["loan"]))
+    net = _net_value(c, loan, sold) * unit_lognormal(_AUCTION, len(loan), rng)
+    ledger.cash(loan, sold, net + c.p.sale_cost, SALE)
+    ledger.cash(loan, sold, c.p.sale_cost, COST)
+
+
 def run_terminations(c: Contracts, s: Columns, ledger: Ledger, rng: np.random.Generator) -> None:
-    """Sells the cars handed back. Customers hand back those worth less than they owe, so
-    proceeds are planted against the exposure, and move with used-car prices."""
+    """Sells the cars of VTs. Unless a car has a value of its own, its proceeds are planted against
+    the exposure, and move with used-car prices."""
     p, loan, count = c.p, s["loan"], len(s["loan"])
     sold = s["month"] + rng.integers(1, 4, count)
     recovery = (1 - np.array(p.lgvt)[c.fuel[loan]]) * c.price_change(loan, sold)
     recovery = np.maximum(recovery - p.lgvt_shift * c.economy.changed[s["month"]], 0)
-    net = s["balance"] * recovery * unit_lognormal(0.15, count, rng)
+    own = c.follows_equity[loan]
+    recovery = np.where(own, _net_value(c, loan, sold) / s["balance"], recovery)
+    net = s["balance"] * recovery * unit_lognormal(np.where(own, _AUCTION, 0.15), count, rng)
     ledger.cash(loan, sold, net + p.sale_cost, SALE)
     ledger.cash(loan, sold, p.sale_cost, COST)
     ledger.add(

@@ -135,16 +135,18 @@ class Experience:
     expected: Floats
 
     @classmethod
-    def of(cls, loans: int, loan: Ints, month: Ints, age: Ints, event: np.ndarray) -> "Experience":
-        """An average loan's rate is the product of one for its age and one for the month."""
-        month, band = month - month.min(), np.sqrt(2.0 * np.maximum(age, 0)).astype(np.int32)
-        shape = (band.max() + 1, month.max() + 1)
-        cell = band * shape[1] + month
+    def of(
+        cls, loans: int, loan: Ints, month: Ints, clocks: Sequence[Ints], event: np.ndarray
+    ) -> "Experience":
+        """An average loan's rate is the product of one for each of the clocks."""
+        shape = tuple(int(clock.max()) + 1 for clock in clocks)
+        cell = np.ravel_multi_index(tuple(clocks), shape)
         trials = np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
         seen = np.bincount(cell[event], minlength=trials.size).reshape(shape)
         rate = np.full(shape, seen.sum() / trials.sum())
-        for axis in (1, 0, 1, 0):
-            total, expected = (x.sum(axis, keepdims=True) for x in (seen, rate * trials))
+        for axis in [*range(len(shape))] * len(shape):
+            others = tuple(other for other in range(len(shape)) if other != axis)
+            total, expected = (x.sum(others, keepdims=True) for x in (seen, rate * trials))
             rate *= (total + 5) / (expected + 5)
         later = month > np.median(month[event])
         place = loan + loans * later

@@ -34,7 +34,11 @@ def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def fit_scores(
-    loans: pd.DataFrame, months: Months, settings: ForecastSettings, found: Findings
+    loans: pd.DataFrame,
+    months: Months,
+    halves: np.ndarray,
+    settings: ForecastSettings,
+    found: Findings,
 ) -> dict[str, Floats]:
     """Each loan's score for each event, and the tables of the drivers behind them."""
     columns = loans
@@ -59,7 +63,13 @@ def fit_scores(
         hit = (months.outcome == code) & ((months.left > 0) | (event != "settled"))
         scores[event] = np.zeros(len(loans))
         if hit.any():
-            seen = _drivers.Experience.of(len(loans), months.loan, months.month, months.age, hit)
+            # A driver must not take the credit for what the halves point and equity explain.
+            band = np.sqrt(2.0 * np.maximum(months.age, 0)).astype(np.int32)
+            if event == "vt":
+                band = np.clip(months.age - halves[months.loan], -24, 24) // 2 + 12
+            clocks = [band, months.month - months.month.min()]
+            clocks += [months.equity] if event != "default" else []
+            seen = _drivers.Experience.of(len(loans), months.loan, months.month, clocks, hit)
             verdicts[event], effects[event] = candidates.choose(seen)
             scores[event] = _drivers.score(effects[event], columns)
     for name, tables, empty_table in (
@@ -96,6 +106,7 @@ def fit_moves(
     span: range,
     loans: Mapping[str, np.ndarray],
     default_instalments: int,
+    fallen: Floats | None,
     found: Findings,
 ) -> list[str]:
     """The tables of the moves' effects and destinations. Returns the names of the states."""
@@ -104,8 +115,9 @@ def fit_moves(
     depth = max(int(overdue_in(each.max(initial=BEHIND))) for each in seen)
     names = state_names(max(depth, deepest) if history.arrears_from == "tape" else depth)
     states = len(names)
-    priors = _moves.priors(states, len(span), deepest)
+    priors = _moves.priors(states, len(span), deepest, fallen)
     sizes = {term.clock: len(term.basis) for terms in priors.values() for term in terms.values()}
+    sizes.setdefault("equity", 1)
     parts: list[pd.DataFrame] = []
     for move, cells in _moves.count_moves(months, loans, span, sizes):
         # What has never happened on this book is not forecast, unless arrears lead to it.

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from lossbook.collateral.values import Values, price_moves
 from lossbook.core.months import month_label
 from lossbook.forecast._calendar import Calendar
 from lossbook.forecast._hazard import Effect, Term
 from lossbook.forecast._history import ENTRY_MONTHS
 from lossbook.forecast._moves import (
     ENDINGS,
+    GAPS,
     HALVES,
     MOVES,
     RISKS,
@@ -21,7 +23,7 @@ from lossbook.forecast._moves import (
 from lossbook.forecast._recursion import first_exits
 from lossbook.forecast._states import CLEAN, Floats, Ints, overdue_in
 
-_OF_THE_MONTH = ("calendar", "season", "shock")
+_OF_THE_MONTH = ("calendar", "season", "shock", "prices")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class View:
     macro: Floats | None = None
     consensus: Floats | None = None
     neutral: bool = False  # an average economy
+    falls: Floats | None = None  # in collateral prices since today, by month ahead
     as_new: bool = False  # as if nothing had been learnt of the loan since its origination
 
 
@@ -76,6 +79,10 @@ def _label(clock: str, level: int, states: Sequence[str], span: range) -> str:
             return ENDINGS[level]
         case "progress":
             return f"{level / 20:.0%} of the term"
+        case "equity":
+            return f"LTV {np.exp(GAPS[level]):.0%}" if level < len(GAPS) else "no value"
+        case "maturity":
+            return f"{level} months left"
         case "halves":
             return f"{level - HALVES:+d} months from the halves point"
     return f"{level} months"
@@ -112,6 +119,8 @@ class Fitted:
 
     def __init__(self, tables: Mapping[str, pd.DataFrame]) -> None:
         self.effects, self._shifts = Effects(tables["forecast_effects"]), tables["forecast_shifts"]
+        self.values = Values(tables) if "collateral_loans" in tables else None
+        self.cpr = float(tables["forecast_exposure"]["cpr"].iloc[0])
         moves = tables["forecast_destinations"]
         self.states = pd.Index(moves["from_state"].unique())
         self._destinations = {
@@ -135,13 +144,13 @@ class Fitted:
     def exits(self, loans: pd.DataFrame, months: int, views: Sequence[View]) -> list[Floats]:
         """Under each view, the chances of shape ([default, VT, settled], loan, month).
 
-        `loans` has the columns of `forecast_loans`, with `age_months` and `term_months`.
+        `loans` has the columns of `forecast_loans`.
         """
         age, entry, halves = (
             loans[name].to_numpy(np.int32) for name in ("age_months", "entry_months", "halves_age")
         )
         left, ahead = loans["term_months"].to_numpy(np.int32) - age, np.arange(1, months + 1)
-        later, balloon = ahead[:, None].astype(np.int32), loans["has_balloon"].to_numpy(bool)
+        later, balloon = ahead[:, None].astype(np.int32), loans["balloon"].to_numpy() > 0
         clocks = contract_clocks(age + later, left - later, age, balloon, halves)
         clocks["entry"] = np.where((entry >= 0) & (entry + later <= ENTRY_MONTHS), entry + later, 0)
         plain = {
@@ -152,8 +161,12 @@ class Fitted:
         }
         known = plain | dict(self._shifted(plain, loans["behaviour"].to_numpy(float), ahead))
         state, found = self.state_of(loans), []
+        gaps = self.values.gaps(loans, months, self.cpr) if self.values else None
         for view in views:
             odds = dict(plain if view.as_new else known)
+            if gaps is not None:
+                moves = price_moves(np.zeros(1) if view.falls is None else view.falls, ahead)
+                odds |= {name: odds[name] * by for name, by in self._by_equity(gaps, moves)}
             for move in self.effects.calendars:
                 odds[move] = odds[move] * np.exp(self.calendar(move, months, view))[:, None]
             start = np.full_like(state, CLEAN) if view.as_new else state
@@ -173,6 +186,17 @@ class Fitted:
         lead = self._depth if move == "miss" else 0
         places = np.minimum(np.arange(months + 1) + lead - 1, len(view.macro) - 1).clip(0)
         return calendar.ahead(months, view.macro[places[1:]], view.consensus[places[0]])
+
+    def _by_equity(self, gaps: Floats, moves: Floats) -> Iterator[tuple[str, Floats]]:
+        """What equity multiplies each move's odds by, after these `moves` in log prices."""
+        for move, own in self.effects.by_move.items():
+            if self.values and "equity" in own:
+                *known, unknown = own["equity"]
+                effect = np.nan_to_num(np.interp(gaps - moves[:, None], GAPS, known), nan=unknown)
+                months = len(own["prices"])
+                past, coming = np.split(self.values.recent_falls(months, moves), [months])
+                slope = past @ own["prices"] / max(past @ past, 1e-12)
+                yield move, np.exp(effect + slope * coming[:, None])
 
     def _shifted(
         self, odds: Mapping[str, Floats], score: Floats, ahead: Ints

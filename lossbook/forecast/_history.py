@@ -50,6 +50,7 @@ _CODED = f"""
     CASE event::VARCHAR
         WHEN 'default' THEN {DEFAULT} WHEN 'redefault' THEN {DEFAULT} WHEN 'vt' THEN {VT}
         WHEN 'settled' THEN {SETTLED} WHEN 'matured' THEN {SETTLED}
+        WHEN 'handed_back' THEN {SETTLED}
         WHEN 'removed' THEN {CENSORED} WHEN 'cure' THEN {_CURE} ELSE 0
     END::TINYINT AS event,
     coalesce(exposure, 0)::DOUBLE AS exposure
@@ -84,6 +85,8 @@ class Months(Columns):
     state: Ints
     outcome: Ints  # the next state, or an exit
     behaviour: Floats
+    balance: Floats
+    equity: Ints  # a class of the balance ÷ the collateral's value, once that is known
 
 
 @dataclass(frozen=True)
@@ -203,14 +206,23 @@ class _Reader:
         slipped &= self.reported
         outcome = np.where((event < 0) & ~slipped, event, state)
         clocks, entry, score = (loan, month, rows["age"], left), rows["entry"], rows["behaviour"]
+        owed = (
+            np.where(first, balance, np.roll(balance, 1)).astype(np.float32),
+            np.zeros(len(loan), np.int8),
+        )
         opening = Months(
-            *clocks, np.maximum(entry, 0), before(state, CLEAN), outcome, before(score, np.nan)
+            *clocks,
+            np.maximum(entry, 0),
+            before(state, CLEAN),
+            outcome,
+            before(score, np.nan),
+            *owed,
         )
         # A loan that owes nothing cannot default, whatever its status says.
         at_risk = rows["at_risk"] & (before(balance, 1) > 0) & (outcome != CENSORED)
         outcome[(outcome >= 0) & (balance <= 0) & ~slipped] = SETTLED
         live = (month == self.as_of) & rows["performing"] & (balance > 0)
-        today = Months(*clocks, entry, state, state, score)[live]
+        today = Months(*clocks, entry, state, state, score, balance, owed[1])[live]
         ends = np.flatnonzero(at_risk & ((event == DEFAULT) | (event == VT)))
         approaches = _approaches(ends, rows, loan, left, state)
         return opening[at_risk], today, approaches

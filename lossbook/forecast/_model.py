@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import duckdb
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from lossbook.charts import Chart
+from lossbook.collateral import CollateralModel
+from lossbook.collateral.values import Values
 from lossbook.core.model import Findings, Model
 from lossbook.core.months import month_dates, month_number, parse_month
 from lossbook.errors import InputError, Skipped
@@ -17,7 +20,7 @@ from lossbook.forecast._behaviour import NO_SHIFTS
 from lossbook.forecast._exposure import measure_exposure
 from lossbook.forecast._fitted import Fitted, View
 from lossbook.forecast._history import read_history
-from lossbook.forecast._moves import risk_class
+from lossbook.forecast._moves import equity_class, risk_class
 from lossbook.forecast._settings import ForecastSettings
 from lossbook.forecast._states import EXITS, YEAR, Floats
 from lossbook.forecast.sources import in_chunks
@@ -53,12 +56,14 @@ class ForecastModel(Model):
         default_instalments: int = 3,
         redefault_months: int = 9,
         cpr: float = 0.0,
+        collateral: CollateralModel | None = None,
     ) -> Self:
         """Fit the model to the tables `loans` and `loan_months`, as `lossbook.read_tape` has them.
 
         Nothing after `as_of`, by default the last month, is used. The rates rest on the months in
         `window`, or on them all. The next three arguments are the settings that the panel was
-        built with. `cpr` is the annual rate of partial prepayment.
+        built with. `cpr` is the annual rate of partial prepayment. With a fitted `collateral`
+        model, VT and settlement follow each loan's equity.
         """
         if absent := [name for name in _NEEDED if name not in loans]:
             raise InputError(f"The loans have no column {', '.join(absent)}.")
@@ -78,10 +83,17 @@ class ForecastModel(Model):
             raise Skipped("No loan is at risk in the calibration window, so there is no forecast.")
         span, terms = range(int(months.month.min()), history.as_of + 1), _fit.contract_terms(loans)
 
-        scores = _fit.fit_scores(loans, months, settings, found)
+        fallen = None
+        if collateral:
+            found.tables |= collateral.tables
+            values = Values(found.tables)
+            value = values.log_value(values.rows(loans["loan_id"])[months.loan], months.month)
+            months = replace(months, equity=equity_class(np.log(months.balance) - value))
+            fallen = values.recent_falls(len(span), np.zeros(0))
         coded = {"balloon": terms["balloon"] > 0, "halves": terms["halves"].astype(np.int16)}
+        scores = _fit.fit_scores(loans, months, coded["halves"], settings, found)
         coded |= {event: risk_class(score) for event, score in scores.items()}
-        states = _fit.fit_moves(history, months, span, coded, default_instalments, found)
+        states = _fit.fit_moves(history, months, span, coded, default_instalments, fallen, found)
         found.tables["forecast_shifts"], behaviour = NO_SHIFTS, np.full(len(today), np.nan)
         if settings.behaviour_score and np.isfinite(today.behaviour).any():
             behaviour = _fit.fit_behaviour(months, today, span, coded, scores["default"], found)
@@ -96,7 +108,9 @@ class ForecastModel(Model):
                 "term_months": today.age.astype(np.int32) + today.left,
                 "entry_months": today.entry.astype(np.int32),
                 "halves_age": coded["halves"][today.loan].astype(np.int32),
-                "has_balloon": coded["balloon"][today.loan],
+                "balance": today.balance,
+                "apr": 12 * terms["rate"][today.loan],
+                "balloon": terms["balloon"][today.loan],
                 **{f"{event}_score": score[today.loan] for event, score in scores.items()},
                 "behaviour": behaviour.astype(float),
             }

@@ -28,6 +28,8 @@ from lossbook.forecast._states import (
 
 OLDEST, HALVES, VINTAGES, VINTAGE_MONTHS = 360, 36, 40, 6
 RISKS = np.linspace(-4, 4, 41)
+# The log of the balance ÷ the collateral's value. One more class is for an unknown value.
+GAPS = np.linspace(-2, 1, 31)
 ENDINGS = (
     *("running", "3 months left", "2 months left", "1 month left"),
     *("last instalment", "last instalment and balloon"),
@@ -47,15 +49,21 @@ class Move:
     level: float  # the prior log-odds
     slope: float = 1.0  # the prior effect of the score
     behind: bool = False
+    by_gap: tuple[float, float] = (0.0, 0.0)  # the prior mean and spread of its slope on the gap
 
 
 _USUAL = ("state", "risk", "age", "month", "entry", "ending")
 MOVES = {
     "default": Move("default", (*_USUAL, "vintage"), -6),
     "miss": Move("default", (*_USUAL, "vintage"), -4, 0.7),
-    "settle": Move("settled", (*_USUAL, "progress"), -4.5),
+    "settle": Move("settled", (*_USUAL, "progress", "equity"), -4.5, by_gap=(0, 0.3)),
     "mature": Move("settled", ("ending",), 4),
-    "vt": Move("vt", ("state", "risk", "month", "ending", "halves", "progress"), -6),
+    "vt": Move(
+        "vt",
+        ("state", "risk", "month", "ending", "halves", "maturity", "equity"),
+        -6,
+        by_gap=(1.5, 2.5),
+    ),
     "default_when_behind": Move("default", _USUAL, -4, 0.2, behind=True),
     "roll": Move("default", _USUAL, -0.5, 0.2, behind=True),
     "catch_up": Move("default", ("state", "risk", "month", "ending"), 0.5, -0.1, behind=True),
@@ -93,6 +101,7 @@ def contract_clocks(
         "vintage": np.clip(age_today // VINTAGE_MONTHS, 0, VINTAGES - 1),
         "ending": np.where(balloon, with_balloon[place], plain[place]),
         "progress": np.clip(20 * age // np.maximum(age + left, 1), 0, 20),
+        "maturity": np.clip(left, 0, 2 * HALVES),
         "halves": np.clip(age - halves, -HALVES, HALVES) + HALVES,
     }
 
@@ -102,6 +111,7 @@ def history_clocks(months: Months, loans: Mapping[str, np.ndarray], span: range)
     age_today = months.age + (span[-1] - months.month)
     terms = (loans[name][months.loan] for name in ("balloon", "halves"))
     clocks = contract_clocks(months.age, months.left, age_today, *terms)
+    clocks["equity"] = months.equity
     return clocks | {"state": months.state, "entry": months.entry, "month": months.month - span[0]}
 
 
@@ -109,12 +119,22 @@ def risk_class(score: Floats) -> Ints:
     return np.rint(np.interp(score, RISKS, np.arange(len(RISKS)))).astype(np.int8)
 
 
+def equity_class(gap: Floats) -> Ints:
+    place = np.rint(np.interp(gap, GAPS, np.arange(len(GAPS))))
+    return np.where(np.isnan(gap), len(GAPS), place).astype(np.int8)
+
+
 def seasons(months: Ints) -> Floats:
     return np.column_stack([wave(2 * np.pi * months / 12) for wave in (np.sin, np.cos)])
 
 
-def priors(states: int, months: int, deepest: int) -> dict[str, dict[str, Term]]:
-    """Each move's terms. With `deepest` instalments overdue, to miss one more is to default."""
+def priors(
+    states: int, months: int, deepest: int, fallen: Floats | None
+) -> dict[str, dict[str, Term]]:
+    """Each move's terms. With `deepest` instalments overdue, to miss one more is to default.
+
+    `fallen` is the recent fall in collateral prices in each month, or None without collateral.
+    """
     lags, ends, entry = np.arange(months), np.arange(len(ENDINGS)), np.arange(ENTRY_MONTHS + 1)
     overdue = overdue_in(np.arange(states))
     paying = (overdue > 0) & (np.arange(states) != state_behind(overdue))
@@ -156,7 +176,12 @@ def priors(states: int, months: int, deepest: int) -> dict[str, dict[str, Term]]
             "ending": Term("ending", ending, 1.0),
             "progress": Term("progress", progress, 1.0, widest=3.0),
             "halves": Term("halves", _halves_basis(), 1.0, widest=5.0),
+            "maturity": Term("maturity", _maturity_basis(), 1.0, widest=5.0),
         }
+        if fallen is not None and "equity" in move.clocks:
+            terms["equity"] = _equity_term(*move.by_gap)
+            # Those long in negative equity have shown that they stay. Those newly in it have not.
+            terms["prices"] = Term("month", fallen[:, None], move.by_gap[1])
         found[name] = {label: term for label, term in terms.items() if term.clock in move.clocks}
     basis = np.column_stack([np.ones(len(ends)), 0.5 * np.eye(len(ends))])
     return found | {"mature": {"ending": Term("ending", basis, 3.0, MOVES["mature"].level)}}
@@ -166,6 +191,19 @@ def _age_basis() -> Floats:
     """Rates can change sharply in the first months, and then ever more slowly. It is 0 at 12."""
     basis = walk(np.log(_AGE_KNOTS + 1.0), np.log(np.arange(OLDEST + 1) + 1.0))
     basis = basis * np.where(_AGE_KNOTS[:-1] < 6, 8.0, 1.0)
+    return basis - basis[12]
+
+
+def _equity_term(slope: float, spread: float) -> Term:
+    """A line that may bend, and so carries on into a fall in prices that the history lacks."""
+    bends = GAPS[8:-3]
+    away = np.where(bends < -0.1, bends - GAPS[:, None], GAPS[:, None] - bends).clip(0)
+    basis = linalg.block_diag(spread * np.column_stack([GAPS, 0.6 * away]), 1.0)
+    return Term("equity", basis, 1.0, np.r_[slope * GAPS, 0])
+
+
+def _maturity_basis() -> Floats:
+    basis = walk(np.r_[0:24, 24:48:3, 48, 60, 2 * HALVES] / 12, np.arange(2 * HALVES + 1) / 12)
     return basis - basis[12]
 
 

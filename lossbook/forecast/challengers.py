@@ -50,15 +50,15 @@ class Curves(Forecast):
     def exits(self, loans: pd.DataFrame, months: int, economies: Sequence[Economy]) -> list[Floats]:
         return [_competing(*self._own_curves(loans, months))] * len(economies)
 
-    def pool(
-        self, loans: pd.DataFrame, horizon: int, scenario: str | None = None, **options: Any
+    def _pool(
+        self, loans: pd.DataFrame, horizon: int, scenario: str | None, **options: Any
     ) -> Pool:
         terms: dict[str, Any] = {"exposure": self.exposure, "additive": self._additive} | options
         return build_pool(loans, self._curves, horizon=horizon, **terms)
 
     def _own_curves(self, loans: pd.DataFrame, months: int) -> Floats:
         plain = loans.drop(columns=["default_multiplier", "vt_multiplier"], errors="ignore")
-        pool = Curves.pool(self, plain.assign(lgd=0.0, lgvt=0.0), months)
+        pool = Curves._pool(self, plain.assign(lgd=0.0, lgvt=0.0), months, None)
         cohort, curves = seasoned_curves(pool, np.arange(len(pool)))
         return curves[:, cohort]
 
@@ -67,6 +67,7 @@ class Emv(Curves):
     """Defaults by the EMV model. `known` has any columns that it scores and the loans lack."""
 
     name = "emv"
+    _takes_scenarios = True
 
     def __init__(
         self,
@@ -94,12 +95,12 @@ class Emv(Curves):
             found.append(_competing(default, vt, settled))
         return found
 
-    def pool(
-        self, loans: pd.DataFrame, horizon: int, scenario: str | None = None, **options: Any
+    def _pool(
+        self, loans: pd.DataFrame, horizon: int, scenario: str | None, **options: Any
     ) -> Pool:
         scoring = Scoring(self._model.tables, self._states(loans), horizon)
         paths = scoring.weighted_paths(self.weights(scenario)), scoring.paths.index
-        return super().pool(loans, horizon, default_paths=paths, **options)
+        return super()._pool(loans, horizon, scenario, default_paths=paths, **options)
 
 
 class ByIncidence(Curves):
@@ -120,7 +121,7 @@ class ByIncidence(Curves):
         self.name, self._predict = name, predict
         self._states, self._columns = _joining(known), columns
 
-    pool = Forecast.pool
+    _pool = Forecast._pool
 
     def exits(self, loans: pd.DataFrame, months: int, economies: Sequence[Economy]) -> list[Floats]:
         states = self._states(loans)[self._columns]

@@ -6,18 +6,26 @@ leaving, and never know which model gave them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
+from lossbook.collateral.values import Values
 from lossbook.errors import InputError
+from lossbook.forecast import _hand_backs
 from lossbook.forecast._fitted import Fitted, View
-from lossbook.forecast._states import BEHIND, Floats, Ints
+from lossbook.forecast._moves import GAPS
+from lossbook.forecast._states import BEHIND, YEAR, Floats, Ints
+from lossbook.simulation._expectation import event_exposures
+from lossbook.simulation._frames import LONGEST_TERM
 from lossbook.simulation._pool import Exposure, Pool
-from lossbook.simulation.own_chances import outliving, riskless_pool, with_chances
+from lossbook.simulation._stress import lgvt_after_fall
+from lossbook.simulation.own_chances import outliving, riskless_pool, with_chances, with_collateral
 
+_TERMS = ("age_months", "term_months", "balance", "apr", "balloon")
 _CHUNK_CELLS = 150_000
 NO_SCENARIOS = pd.DataFrame({"weight": [1.0], "vehicle_value_fall": [0.0]}, ["base"])
 
@@ -53,6 +61,25 @@ class Forecast(ABC):
     exposure: Exposure
     scenarios: pd.DataFrame = NO_SCENARIOS
     """`weight` and `vehicle_value_fall`, by name."""
+    values: Values | None = None
+    _falls: Mapping[str, Floats] = {}
+    _takes_scenarios = _lgvt_by_equity = False
+
+    def with_collateral(self, values: Values, prices: pd.DataFrame, lgvt: bool = True) -> Self:
+        """With hand-backs, under the table `collateral_prices`. `lgvt` lets LGVT follow equity."""
+        own, paths = copy(self), prices.groupby("scenario", sort=False)
+        own.values, own._lgvt_by_equity = values, self._lgvt_by_equity and lgvt
+        if self._takes_scenarios:
+            own._falls = {str(name): rows["price_fall"].to_numpy() for name, rows in paths}
+            deepest = paths["price_fall"].agg(lambda falls: falls[falls.abs().idxmax()])
+            own.scenarios = paths[["weight"]].first().assign(vehicle_value_fall=deepest)
+        return own
+
+    def with_falls(self, falls: Floats) -> Self:
+        """With this fall in collateral prices, by month ahead, in every scenario."""
+        own = copy(self)
+        own._falls = dict.fromkeys(self.scenarios.index, falls)
+        return own
 
     @abstractmethod
     def exits(self, loans: pd.DataFrame, months: int, economies: Sequence[Economy]) -> list[Floats]:
@@ -67,8 +94,23 @@ class Forecast(ABC):
         weights = self.scenarios["weight"] if scenario is None else pd.Series({scenario: 1.0})
         return weights[weights > 0] / weights.sum()
 
-    def vehicle_value_fall(self, scenario: str | None = None) -> float:
-        return float(self.scenarios["vehicle_value_fall"].mul(self.weights(scenario)).sum())
+    def price_falls(self, months: int, scenario: str | None = None) -> Floats:
+        """The fall in collateral prices since today, by month ahead, weighted as in `weights`."""
+        total = np.zeros(months)
+        for name, weight in self.weights(scenario).items():
+            path = self._falls.get(
+                name, self.scenarios.loc[[name], "vehicle_value_fall"].to_numpy()
+            )
+            total += weight * path[np.minimum(np.arange(months), len(path) - 1)]
+        return total
+
+    def lgvt(self, loans: pd.DataFrame, exposure: np.ndarray, falls: Floats) -> np.ndarray:
+        """(loan, month ahead), given the exposure at a VT then, and the fall in prices."""
+        flat = lgvt_after_fall(loans["lgvt"].to_numpy(float)[:, None], falls[: exposure.shape[1]])
+        if self.values and self._lgvt_by_equity:
+            own = self.values.lgvt(loans, exposure, falls)
+            return np.where(np.isnan(own), flat, own)
+        return flat
 
     def weighted(
         self, loans: pd.DataFrame, horizon: int, scenario: str | None = None
@@ -84,11 +126,45 @@ class Forecast(ABC):
         return riskless_pool(loans, horizon, **{"exposure": self.exposure} | options)
 
     def pool(
-        self, loans: pd.DataFrame, horizon: int, scenario: str | None = None, **options: Any
+        self,
+        loans: pd.DataFrame,
+        horizon: int,
+        scenario: str | None = None,
+        sale_share: float = 1.0,
+        **options: Any,
     ) -> Pool:
-        """The engine's pool under a scenario, or weighted over them. See `build_pool`."""
+        """The engine's pool under a scenario, or weighted over them. See `build_pool`.
+
+        The loans' `lgvt` is before any fall in prices, and before any `lgvt_multiplier`.
+        `sale_share` is the part of what a default recovers that moves with prices.
+        """
+        pool = self._pool(loans, horizon, scenario, **options)
+        loans, falls = pool.as_scheduled(loans), self.price_falls(horizon + YEAR, scenario)
+        lgvt = lgvt_after_fall(pool._lgvt, falls[: horizon if np.ptp(falls) else 1])
+        if self.values and self._lgvt_by_equity:
+            lgvt = np.zeros((len(pool), horizon), np.float32)
+            for rows, months in in_chunks(pool._life, horizon):
+                exposure = event_exposures(pool.select(rows))[1, :, :months]
+                lgvt[rows, :months] = self.lgvt(loans.iloc[rows], exposure, falls)
+        if "lgvt_multiplier" in loans:
+            lgvt *= loans[["lgvt_multiplier"]].to_numpy(lgvt.dtype)
+        if not self.values:
+            return with_collateral(pool, lgvt)
+        weighted = [(w, self.price_falls(len(falls), n)) for n, w in self.weights(scenario).items()]
+        risk = _hand_backs.price_risk(self.values, self._vt_slope(), sale_share)
+        return with_collateral(
+            pool, lgvt, _hand_backs.of_pool(self.values, pool, loans, weighted), risk
+        )
+
+    def _pool(
+        self, loans: pd.DataFrame, horizon: int, scenario: str | None, **options: Any
+    ) -> Pool:
         pool = self.contracts(loans, horizon, **options)
         return with_chances(pool, loans, self.weighted(pool.as_scheduled(loans), horizon, scenario))
+
+    def _vt_slope(self) -> float:
+        """What a fall of 1 in the log of prices adds to the log of the VT rate."""
+        return 0.0
 
 
 class MultiState(Forecast):
@@ -98,6 +174,7 @@ class MultiState(Forecast):
     """
 
     name = "multi_state"
+    _takes_scenarios = _lgvt_by_equity = True
 
     def __init__(
         self,
@@ -106,8 +183,9 @@ class MultiState(Forecast):
         lags: Exposure | None = None,
     ) -> None:
         self._fitted = Fitted(tables)
-        self.exposure = lags or Exposure(cpr=tables["forecast_exposure"]["cpr"].iloc[0])
-        self._loans = tables["forecast_loans"].drop(columns=["age_months", "term_months"])
+        self.values, self._effects = self._fitted.values, tables["forecast_effects"]
+        self.exposure = lags or Exposure(cpr=self._fitted.cpr)
+        self._loans = tables["forecast_loans"]
         self._index = pd.Index(self._loans["loan_id"])
         self._profile = None if lags else tables["forecast_exposure"]
         self._macro: dict[str, Floats] = {}
@@ -130,7 +208,13 @@ class MultiState(Forecast):
         paths = [w * self._macro[name] for name, w in self.weights().items() if self._macro]
         consensus = np.sum(paths, axis=0) if paths else None
         views = [
-            View(self._macro.get(scenario), consensus, neutral, as_new)
+            View(
+                self._macro.get(scenario),
+                consensus,
+                neutral,
+                self._falls_in(scenario, months),
+                as_new,
+            )
             for neutral, as_new, scenario in distinct
         ]
         found = self._fitted.exits(self._states(loans), months, views)
@@ -142,11 +226,23 @@ class MultiState(Forecast):
         return outliving(pool, self.life(pool.as_scheduled(loans)), self._profile, behind)
 
     def _moving(self, scenario: str | None) -> str:
-        return scenario if scenario is not None and scenario in self._macro else ""
+        if scenario is None:
+            return ""
+        falling = self.values and self.price_falls(LONGEST_TERM, scenario).any()
+        return scenario if falling or scenario in self._macro else ""
+
+    def _falls_in(self, scenario: str, months: int) -> Floats | None:
+        return self.price_falls(months, scenario) if scenario else None
+
+    def _vt_slope(self) -> float:
+        rows = self._effects.query("move == 'vt' and term == 'equity'")[:-1]
+        if not rows["events"].any():
+            return 0.0
+        return float(np.average(np.gradient(rows["effect"], GAPS), weights=rows["events"]))
 
     def _states(self, loans: pd.DataFrame) -> pd.DataFrame:
         rows = self._index.get_indexer(loans["loan_id"])
         if (rows < 0).any():
             raise InputError(f"The forecast has no loan {loans['loan_id'].iloc[rows.argmin()]}.")
-        terms = {name: loans[name].to_numpy() for name in ("age_months", "term_months")}
+        terms = {name: loans[name].to_numpy() for name in _TERMS if name in loans}
         return self._loans.take(rows).assign(**terms)

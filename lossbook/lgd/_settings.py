@@ -73,7 +73,7 @@ class LgdSettings(Section):
     """Share of its value that a vehicle loses in a year. Unset, fitted to the tape's sales."""
     price_index: str | None = None
     """A series of `macro` with used-vehicle prices, which moves values on top of depreciation.
-    Unset, the one series with a name like `used_car_price_index`. An empty text means none."""
+    Unset, it is `used_car_price_index` or `house_price_index`. An empty text means none."""
     downturn_period_months: int = Field(default=12, ge=1, le=36)
     """Length of the periods whose LGDs give the downturn factor."""
     seed: int = Field(default=0, ge=0)

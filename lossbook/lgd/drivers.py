@@ -1,14 +1,17 @@
 """The drivers of LGD: which are used, and their values when a loan defaults."""
 
 import datetime as dt
-import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lossbook.collateral._depreciation import USUAL_DEPRECIATION
+from lossbook.collateral.index import at_months, log_prices, price_series
+from lossbook.collateral.values import Values
 from lossbook.core.model import Findings
+from lossbook.core.months import month_number
 from lossbook.core.regression import Floats
 from lossbook.errors import ConfigError
 from lossbook.lgd._binning import column
@@ -23,14 +26,12 @@ STANDARD = (
     *("apr", "credit_score", "borrower_type", "vehicle_condition", "vehicle_type", "fuel_type"),
     *("product", "portfolio", "region"),
 )
-_PRICE_INDEX = re.compile(r"(car|vehicle|auto).*price", re.IGNORECASE)
 # Columns that sit beside the drivers in the frames of defaults, of the pool and of debts.
 _RESERVED = (
     *("indexed_value", "mature", "holdout", "out_of_time", "excluded"),
     *("balance", "age_months", "lgd"),
     *("debt", "months", "collector", "sold", "collected"),
 )
-USUAL_DEPRECIATION = 0.15
 MIN_SALES = 30
 
 
@@ -68,19 +69,6 @@ def as_categories(frame: pd.DataFrame, drivers: Iterable[str]) -> pd.DataFrame:
     return frame.astype(dict.fromkeys(text, "category"))
 
 
-def _price_index(macro: pd.DataFrame, name: str | None) -> str | None:
-    def is_index(name: str) -> bool:
-        prices = macro[name].dropna() if name in macro else pd.Series()
-        return len(prices) > 0 and prices.dtype.kind in "if" and bool((prices > 0).all())
-
-    if name is None:
-        found = [series for series in macro.columns if _PRICE_INDEX.search(series)]
-        return found[0] if len(found) == 1 and is_index(found[0]) else None
-    if name and not is_index(name):
-        raise ConfigError(f"[lgd] price_index is {name!r}, but macro has no such positive series.")
-    return name or None
-
-
 def indexed_value(loans: pd.DataFrame, months: Any, macro: pd.DataFrame, index: Any) -> Floats:
     """The vehicle's price at origination, moved by any `index` to `months`. NaN if unknown.
 
@@ -88,16 +76,9 @@ def indexed_value(loans: pd.DataFrame, months: Any, macro: pd.DataFrame, index: 
     """
     price = loans["asset_value"].fillna(loans["amount_financed"] + loans["deposit"])
     value = price.where(price > 0).to_numpy(dtype=float, na_value=np.nan)
-    if pd.isna(index):
-        return value
-    prices = macro.set_index("month")[index].dropna().sort_index()
-
-    def level(dates: Any) -> Floats:
-        known = prices.index.to_numpy().astype("datetime64[M]")
-        at = np.searchsorted(known, np.asarray(dates, "datetime64[M]"), side="right") - 1
-        return prices.to_numpy(float)[np.maximum(at, 0)]
-
-    return value * level(months) / level(loans["origination_date"].to_numpy())
+    prices = log_prices(macro, index)
+    now, then = (at_months(prices, month_number(x)) for x in (months, loans["origination_date"]))
+    return value * np.exp(now - then)
 
 
 def loan_to_value(exposure: Any, value: Any, age: Any, depreciation: float) -> Any:
@@ -152,14 +133,22 @@ def drivers_at_default(
     drivers: list[str],
     as_of: dt.date,
     settings: LgdSettings,
+    values: Values | None = None,
 ) -> Findings:
     """The frame that the models are fitted to, and each driver's evidence on its own."""
     defaults = workouts[workouts["excluded"].isna()].drop(columns="excluded")
     loans = defaults[["loan_id"]].merge(loans, how="left").set_axis(defaults.index)
-    index = _price_index(macro, settings.price_index)
+    index = price_series(macro, settings.price_index)
     value = indexed_value(loans, defaults["default_month"].to_numpy(), macro, index)
     exposure, age, sales = (defaults[name].to_numpy(float) for name in ("exposure", "age", "sales"))
-    valuation = valuation_table(settings, fit_depreciation(sales, value, age, exposure), index)
+    if values:
+        own = values.undepreciated(defaults["loan_id"], month_number(defaults["default_month"]))
+        value = np.where(np.isnan(own), value, own)
+        row = values.parameters[["yearly_depreciation", "depreciation_source", "price_index"]]
+        valuation = valuation_table(settings)
+        valuation.loc[0] = row.to_numpy()
+    else:
+        valuation = valuation_table(settings, fit_depreciation(sales, value, age, exposure), index)
     term, depreciation = loans["term_months"].to_numpy(float), valuation["depreciation"].iloc[0]
     defaults = defaults.assign(
         **at_default(exposure, value, age, term, depreciation), indexed_value=value

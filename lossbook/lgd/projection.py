@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.collateral.values import Values
 from lossbook.core.amortisation import balance_after
 from lossbook.core.regression import Floats
 from lossbook.errors import Skipped
@@ -28,7 +29,7 @@ TRIAL_FALL = 0.1
 SHOWN_FALL = 0.2
 
 
-def after_fall(lgd: Any, fall: float, sale_share: float) -> Any:
+def after_fall(lgd: Any, fall: Any, sale_share: float) -> Any:
     """The vehicle's part of what is recovered falls with its value."""
     return lgd + fall * sale_share * np.maximum(1 - lgd, 0)
 
@@ -73,11 +74,19 @@ class Projection:
         return own_drivers(self.model._used())
 
     def with_drivers(
-        self, pool: pd.DataFrame, loans: pd.DataFrame, macro: pd.DataFrame, month: dt.date
+        self,
+        pool: pd.DataFrame,
+        loans: pd.DataFrame,
+        macro: pd.DataFrame,
+        month: dt.date,
+        values: Values | None = None,
     ) -> pd.DataFrame:
         """The pool as the other methods take it. `loans` has a row for each of its rows."""
         contracts = pool.drop(columns=self.own_drivers, errors="ignore").reset_index(drop=True)
         value = indexed_value(loans, month, macro, self.price_index)
+        if values:
+            own = values.undepreciated(pool["loan_id"], values.as_of)
+            value = np.where(np.isnan(own), value, own)
         return pd.concat([contracts, loans[self.own_drivers]], axis=1).assign(indexed_value=value)
 
     def drivers(self, loans: pd.DataFrame, rows: NDArray[Any], month: NDArray[Any]) -> pd.DataFrame:
@@ -97,21 +106,22 @@ class Projection:
         columns |= {name: loans[name].array.take(rows) for name in self.own_drivers}
         return pd.DataFrame(columns, copy=False)
 
-    def predict(self, drivers: pd.DataFrame, fall: float) -> Floats:
+    def predict(self, drivers: pd.DataFrame, fall: Any) -> Floats:
         lgd = self.model.predict(drivers)
-        if fall:
+        if np.any(fall):
             stressed = after_fall(lgd, fall, self.sale_share)
             if self.follows_vehicle_values:
-                ltv = drivers["ltv"] / max(1 - fall, 1e-9)
+                ltv = drivers["ltv"] / np.maximum(1 - fall, 1e-9)
                 own = self.model.predict(drivers.assign(ltv=ltv))
                 # The rule serves where the model is silent: for a loan with no value, say.
                 stressed = np.where((own - lgd) * fall > 0, own, stressed)
             lgd = stressed
         return np.maximum(lgd, 0)
 
-    def by_month(self, loans: pd.DataFrame, horizon: int, fall: float) -> NDArray[np.float32]:
-        """(loans, horizon). Past a loan's last month its LGD stays level."""
+    def by_month(self, loans: pd.DataFrame, horizon: int, fall: Any) -> NDArray[np.float32]:
+        """(loans, horizon). `fall` may vary by month. Past its last month, a loan's terms hold."""
         knots = 1 + STRIDE * np.arange((horizon - 1) // STRIDE + 2)
+        falls = np.broadcast_to(fall, horizon)[np.minimum(knots, horizon) - 1]
         share = (np.arange(STRIDE) / STRIDE).astype(np.float32)
         loans = as_categories(loans, self.own_drivers)
         result = np.empty((len(loans), horizon), np.float32)
@@ -119,7 +129,9 @@ class Projection:
             chunk = loans.iloc[start : start + CHUNK]
             needed = knots < _months_left(chunk)[:, None] + STRIDE
             rows, places = np.nonzero(needed)
-            lgd = self.predict(self.drivers(chunk, rows, knots[places]), fall).astype(np.float32)
+            lgd = self.predict(self.drivers(chunk, rows, knots[places]), falls[places]).astype(
+                np.float32
+            )
             # Each knot that was not needed repeats the one before it.
             at = lgd[needed.ravel().cumsum() - 1].reshape(needed.shape)
             months = at[:, :-1, None] + np.diff(at)[:, :, None] * share

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from lossbook.forecast._hand_backs import reaching
 from lossbook.forecast._states import YEAR, Floats, Ints
-from lossbook.forecast.sources import Economy, Forecast, in_chunks
+from lossbook.forecast.sources import Economy, Forecast, in_chunks, months_left
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.provisions._staging import CLEAR_FOR, stages
 from lossbook.simulation import Pool
 from lossbook.simulation._expectation import event_exposures
-from lossbook.simulation._stress import lgvt_after_fall
 
-# From a fall in vehicle values to each loan's LGD by month of default.
-Lgd = Callable[[float], np.ndarray]
+# From a fall in vehicle values, at once or by month, to each loan's LGD by month of default.
+Fall = float | tuple[float, ...]
+Lgd = Callable[[Fall], np.ndarray]
 
 
 class Provided(NamedTuple):
@@ -51,6 +52,23 @@ def by_month(
     )
 
 
+def fall_in(forecast: Forecast, horizon: int, scenario: str | None = None) -> Fall:
+    """A scenario's fall in vehicle values, or that of them all, as `Lgd` takes it."""
+    falls = forecast.price_falls(horizon, scenario)
+    return tuple(falls) if np.ptp(falls) else float(falls[0])
+
+
+def _hand_back_loss(
+    forecast: Forecast, loans: pd.DataFrame, exits: Floats, falls: Floats
+) -> Floats:
+    """Discounted, and over life in any stage: it does not depend on the customer's credit."""
+    if forecast.values is None:
+        return np.zeros(len(loans))
+    at = forecast.values.maturities(loans, falls)
+    discount = (1 + discount_rates(loans)) ** -months_left(loans).clip(1)
+    return reaching(forecast.values, loans, exits) * at.share * at.exposure * at.severity * discount
+
+
 def _by_horizon(values: Floats) -> Floats:
     """Sums over the first year and over life: (2, loans)."""
     return np.cumsum([values[:, :YEAR].sum(axis=1), values[:, YEAR:].sum(axis=1)], axis=0)
@@ -60,8 +78,8 @@ def _measure(
     forecast: Forecast, loans: pd.DataFrame, pool: Pool, lgd_after: Lgd, months: int
 ) -> tuple[dict[str, Floats], Floats]:
     """Every quantity over the first year and over life, and the blended loss by loan and month."""
-    weights, falls = forecast.weights(), forecast.scenarios["vehicle_value_fall"]
-    wanted = [Economy(name) for name in falls.index]
+    weights, names = forecast.weights(), forecast.scenarios.index
+    wanted = [Economy(name) for name in names]
     wanted += [Economy(name, "for_staging") for name in weights.index]
     wanted += [Economy(None), Economy(None, "at_origination")]
     exits, default_exposure, vt_exposure, discount = by_month(forecast, loans, pool, months, wanted)
@@ -70,18 +88,23 @@ def _measure(
         "pd_blended": _by_horizon(staging),
         "pd_origination": _by_horizon(exits[Economy(None, "at_origination")][0]),
     }
-    for key, (name, fall) in [("neutral", (None, 0.0)), *enumerate(falls.items())]:
+    for key, name in [("neutral", None), *enumerate(names)]:
         default, vt, _ = exits[Economy(name)]
         exposed = default * default_exposure
-        loss = exposed * lgd_after(fall)
+        loss = exposed * lgd_after(0.0 if name is None else fall_in(forecast, pool.horizon, name))
         found[f"pd_{key}"] = _by_horizon(default)
         found[f"exposure_{key}"] = _by_horizon(exposed)
         found[f"undiscounted_{key}"] = _by_horizon(loss)
         found[f"ecl_{key}"] = _by_horizon(loss * discount)
-        lgvt = lgvt_after_fall(pool._lgvt[:, 0], fall)
-        found[f"vt_{key}"] = _by_horizon(vt * vt_exposure * discount) * lgvt
+        if name is not None:
+            falls = forecast.price_falls(pool.horizon + YEAR, name)
+            lgvt = forecast.lgvt(loans, vt_exposure, falls)
+            found[f"vt_{key}"] = _by_horizon(vt * vt_exposure * lgvt * discount)
+            found[f"hand_back_{key}"] = _hand_back_loss(
+                forecast, loans, exits[Economy(name)], falls
+            )
     default = sum(weight * exits[Economy(name)][0] for name, weight in weights.items())
-    return found, default * default_exposure * lgd_after(forecast.vehicle_value_fall())
+    return found, default * default_exposure * lgd_after(fall_in(forecast, pool.horizon))
 
 
 def provide(
@@ -94,7 +117,7 @@ def provide(
     by_loan, monthly = np.zeros(len(pool)), np.zeros(pool.horizon)
     for rows, months in in_chunks(life, pool.horizon):
 
-        def own_lgd(fall: float, rows: Ints = rows, months: int = months) -> np.ndarray:
+        def own_lgd(fall: Fall, rows: Ints = rows, months: int = months) -> np.ndarray:
             return lgd(fall)[rows, :months]
 
         own, blended = _measure(forecast, loans.iloc[rows], pool.select(rows), own_lgd, months)
@@ -145,6 +168,7 @@ def provide(
         "loss_undiscounted": weighted("undiscounted")[1],
         "vt_loss": by_stage(vt_loss),
         "vt_loss_lifetime": vt_loss[1],
+        "hand_back_loss": weighted("hand_back")[1],
         "pd_source": forecast.name,
     }
     scenarios = [
@@ -153,6 +177,7 @@ def provide(
             "weight": weight,
             "ecl": by_stage(found[f"ecl_{i}"]).sum(),
             "vt_loss": by_stage(found[f"vt_{i}"]).sum(),
+            "hand_back_loss": found[f"hand_back_{i}"][1].sum(),
             "defaults_12m": found[f"pd_{i}"][0].sum(),
             "defaults_lifetime": found[f"pd_{i}"][1].sum(),
         }

@@ -14,7 +14,7 @@ from lossbook.errors import ConfigError
 from lossbook.forecast import ForecastModel, challengers
 from lossbook.forecast.sources import Forecast, MultiState
 from lossbook.lgd.projection import after_fall
-from lossbook.provisions._ecl import Lgd, Provided, provide
+from lossbook.provisions._ecl import Fall, Lgd, Provided, fall_in, provide
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.provisions._staging import days_past_due
 from lossbook.provisions.movement import AMOUNTS, pence
@@ -25,10 +25,10 @@ TOLERANCE = 1e-4
 RECONCILED_LOANS = 5000
 
 
-def _own_lgd(loans: pd.DataFrame, horizon: int, fall: float) -> np.ndarray:
+def _own_lgd(loans: pd.DataFrame, horizon: int, fall: Fall) -> np.ndarray:
     table = Table(loans, "The pool")
     table.require("lgd")
-    return np.repeat(after_fall(table.numbers("lgd"), fall, sale_share=1)[:, None], horizon, axis=1)
+    return after_fall(table.numbers("lgd")[:, None], np.broadcast_to(fall, horizon), sale_share=1)
 
 
 class ProvisionModel(Model):
@@ -58,7 +58,7 @@ class ProvisionModel(Model):
         forecast: ForecastModel | pd.DataFrame | Forecast,
         *,
         emv: EmvModel | None = None,
-        lgd: Callable[[pd.DataFrame, int, float], np.ndarray] = _own_lgd,
+        lgd: Callable[[pd.DataFrame, int, Any], np.ndarray] = _own_lgd,
         in_default: pd.DataFrame | None = None,
     ) -> Self:
         """Provide for a book.
@@ -88,7 +88,7 @@ class ProvisionModel(Model):
             table = pd.concat([table, defaulted], ignore_index=True)
             scenarios["ecl"] += defaulted["ecl"].sum()
         found.tables["provision_loans"] = _to_the_penny(table)
-        found.tables["provision_scenarios"] = scenarios.round({"ecl": 2, "vt_loss": 2})
+        found.tables["provision_scenarios"] = scenarios.round(dict.fromkeys(AMOUNTS, 2))
         self._findings = found
         return self
 
@@ -126,7 +126,10 @@ class ProvisionModel(Model):
     def _reconcile(self, loans: pd.DataFrame, lgd: Lgd, own: np.ndarray, found: Findings) -> None:
         """The engine is given the same forecast and LGDs, and finds the expected loss its way."""
         rows = np.arange(0, len(loans), -(-len(loans) // RECONCILED_LOANS))
-        own, lgds = own[rows], lgd(self._forecast.vehicle_value_fall())[rows]
+        own, lgds = (
+            own[rows],
+            lgd(fall_in(self._forecast, int(self._forecast.life(loans).max())))[rows],
+        )
         pool = self._forecast.pool(loans.iloc[rows], lgds.shape[1], lgd=lgds)
         engine = expect(pool).by_loan["credit_loss"].to_numpy()
         found.check(
@@ -152,5 +155,5 @@ def _stage_3(loans: pd.DataFrame) -> pd.DataFrame:
         **dict.fromkeys(("pd_12m", "pd_12m_ttc", "pd_lifetime"), 1.0),
         **dict.fromkeys(("lgd", "lgd_12m"), lgd),
         **dict.fromkeys(("ecl_12m", "ecl_lifetime", "ecl", "ecl_neutral"), loss),
-        **dict.fromkeys(("vt_loss", "vt_loss_lifetime"), 0.0),
+        **dict.fromkeys(("vt_loss", "vt_loss_lifetime", "hand_back_loss"), 0.0),
     )

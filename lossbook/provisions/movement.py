@@ -19,6 +19,7 @@ AMOUNTS = (
     "ecl_neutral",
     "vt_loss",
     "vt_loss_lifetime",
+    "hand_back_loss",
 )
 COLUMNS = ("loan_id", "stage", "balance", "lgd", "ecl", "ecl_neutral", "vt_loss")
 STAGES = ["stage_1", "stage_2", "stage_3"]
@@ -47,7 +48,12 @@ _DISCLOSED = (
     *("opening", "to_stage_1", "to_stage_2", "to_stage_3", "new_loans", "derecognised"),
     *("remeasured", "models", "basis", "overlays", "written_off", "closing"),
 )
-EXITS = {"settled": "repaid", "vt": "terminated", "written_off": "written_off"}
+EXITS = {
+    "settled": "repaid",
+    "vt": "terminated",
+    "handed_back": "terminated",
+    "written_off": "written_off",
+}
 _MEASURES = ("balance", "ecl", "vt_loss")
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lossbook.forecast._states import YEAR
 from lossbook.forecast.sources import Economy, Forecast
-from lossbook.provisions._ecl import Lgd, by_month
+from lossbook.provisions._ecl import Lgd, by_month, fall_in
 from lossbook.provisions._settings import ProvisionSettings
 
 
@@ -29,13 +29,11 @@ def performing_terms(forecast: Forecast, loans: pd.DataFrame, lgd: Lgd) -> pd.Da
                 "months_ahead": month + 1,
                 "pd": months.exits[Economy(name)][0][cells],
                 "exposure": months.default_exposure[cells].astype(float),
-                "lgd": lgd(falls)[cells].astype(float),
+                "lgd": lgd(fall_in(forecast, pool.horizon, name))[cells].astype(float),
                 "discount_factor": months.discount[cells],
             }
         )
-        for (name, weight), falls in zip(
-            weights.items(), forecast.scenarios["vehicle_value_fall"][weights.index], strict=True
-        )
+        for name, weight in weights.items()
     ]
     return pd.concat(parts)
 

@@ -102,6 +102,8 @@ def _lead(results: Results, summary: Mapping[str, Any]) -> str:
     )
     if _find(summary, "vt", "expected_events"):
         text += f" and {money('vt', 'expected_loss')} through voluntary termination (VT)"
+    if _find(summary, "hand_back", "expected_events"):
+        text += f", with {money('hand_back', 'expected_loss')} on cars handed back at maturity"
     if defaulted := _find(summary, "in_default", "loans"):
         return (
             f"{text}. The {show(defaulted, 'count')} already in default are expected to lose a "
@@ -121,7 +123,7 @@ def _by_year(summary: Mapping[str, Any]) -> Chart | None:
     if is_missing(_find(summary, "total", "expected_loss")):
         return None
     years = pd.DataFrame(summary["by_year"])
-    losses = {"credit_loss": "Default", "vt_loss": "VT"}
+    losses = {"credit_loss": "Default", "vt_loss": "VT", "hand_back_loss": "Hand-back"}
     return stacked_bars(
         "When the expected loss falls",
         years.assign(year=[f"Year {year}" for year in years["year"]]),

@@ -40,17 +40,15 @@ class EngineInputs:
 
 
 def stressed(
-    loans: pd.DataFrame, lgd: np.ndarray, case: StressCase, falls: np.ndarray, columns: Columns
-) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
-    """The loans and their LGVT by month under the case, and its bands that pick no loan.
+    loans: pd.DataFrame, lgd: np.ndarray, case: StressCase, columns: Columns
+) -> tuple[pd.DataFrame, list[str]]:
+    """The loans with the case's multipliers, and its bands that pick no loan.
 
-    `lgd` already allows for the `falls` in vehicle values. It is large, so is multiplied in place.
+    `lgd` is large, so is multiplied in place.
     """
     factors, idle = _stress.multipliers(case, loans["loan_id"], columns)
-    lgd *= factors["lgd_multiplier"].to_numpy(lgd.dtype)[:, None]
-    lgvt = _stress.lgvt_after_fall(loans[["lgvt"]].to_numpy(), falls if np.ptp(falls) else falls[0])
-    lgvt *= factors[["lgvt_multiplier"]].to_numpy()
-    return loans.assign(**factors[["default_multiplier", "vt_multiplier"]]), lgvt, idle
+    lgd *= factors.pop("lgd_multiplier").to_numpy(lgd.dtype)[:, None]
+    return loans.assign(**factors), idle
 
 
 def stressed_in_default(

@@ -56,7 +56,7 @@ def fold(name: str) -> str:
 
 WHOLE_TAPE = dt.date(2199, 12, 1)  # as of this month nothing is left out
 MAX_TERM = 600
-STATUSES = ("active", "default", "vt", "settled", "written_off", "removed")
+STATUSES = ("active", "default", "vt", "settled", "written_off", "removed", "handed_back")
 # Each payment frequency, with its payments in a year and its other spellings.
 FREQUENCIES = {
     "weekly": (52, "w, wk, week, wkly, 1w"),
@@ -141,8 +141,9 @@ PERFORMANCE = (
           hints="current balance, outstanding balance, closing balance, principal balance,"
           "capital balance, ending balance, principal outstanding, outstanding, bal"),
     Field("status", "code",
-          "`vt` is a voluntary termination, `settled` is paid off early or at maturity, and"
-          " `removed` is sold or repurchased.", codes=STATUSES, default="active",
+          "`vt` is a voluntary termination, `settled` is paid off early or at maturity,"
+          " `removed` is sold or repurchased, and `handed_back` is a car returned in place of"
+          " the balloon.", codes=STATUSES, default="active",
           hints="account status, loan status, agreement status, status code"),
     Field("instalments_overdue", "number", "Arrears, in instalments. They are stored in months.",
           minimum=0, maximum=MAX_TERM, aliases=("installments_overdue",),

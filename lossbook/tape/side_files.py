@@ -34,6 +34,8 @@ POOL = (
 CURVES = (_CURVE, *_numbers("month", "cum_pd", "cum_vt"), Field("cum_settled", "number"))
 SCHEDULES = (_LOAN, *_numbers("month"), _BALANCE)
 DATED_SCHEDULES = (_LOAN, Field("month", "month", required=True), _BALANCE)
+DEPRECIATION = (*_numbers("age_months"), Field("value_share", "rate", required=True))
+VALUATIONS = (*DATED_SCHEDULES[:2], Field("value", "money", required=True))
 SCENARIOS = (
     Field("scenario", "id", required=True),
     Field("weight", "rate", required=True),

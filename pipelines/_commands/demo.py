@@ -16,9 +16,9 @@ def command(
     ] = 40_000,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the book.")] = 1,
 ) -> None:
-    """Make a synthetic UK hire-purchase book and run everything on it."""
+    """Make a synthetic UK book of hire purchase and PCP, and run everything on it."""
     from lossbook._files import replace_folder
-    from lossbook.demo import generate_parts, write_book
+    from lossbook.demo import Parameters, generate_parts, write_book
     from lossbook.errors import InputError
     from lossbook.pipelines._monthly import run_month
     from lossbook.pipelines._project import Project
@@ -31,6 +31,9 @@ def command(
     print(f"Making a synthetic book of {loans:,} loans in {tape}", file=sys.stderr)
     store = project.store()
     with store.lock("demo"), store.scratch("demo") as scratch:
-        write_book(generate_parts(loans, seed=seed), scratch / "tape")
+        write_book(
+            generate_parts(loans, seed=seed, parameters=Parameters(pcp_equity=True)),
+            scratch / "tape",
+        )
         replace_folder(scratch / "tape", tape)
     run_month(Project.remembered(out, tape), None)

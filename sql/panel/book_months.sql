@@ -40,7 +40,8 @@ SELECT
     sum(if(entering AND late_entry, loans, 0))::BIGINT AS late_entries,
     sum(if(state = 'closed' AND was_closed IS NOT TRUE, loans, 0))::BIGINT AS closures,
     sum(if(gap > 0 AND NOT was_closed, loans, 0))::BIGINT AS gaps,
-    sum(if(NOT was_closed, gap * loans, 0))::BIGINT AS months_missing
+    sum(if(NOT was_closed, gap * loans, 0))::BIGINT AS months_missing,
+    sum(if(event = 'handed_back', loans, 0))::BIGINT AS hand_backs
 FROM kinds AS k
 GROUP BY month
 ORDER BY month

@@ -1,8 +1,8 @@
--- Exposure and lag at each default and VT. Every model takes its exposure from here.
+-- Exposure and lag at each default, VT and hand-back. Every model takes its exposure from here.
 WITH ends AS (
     SELECT loan_id, start_month AS month FROM default_spells
     UNION
-    SELECT loan_id, month FROM closures WHERE status = 'vt'
+    SELECT loan_id, month FROM closures WHERE status IN ('vt', 'handed_back')
 ),
 -- A zero is the balance being taken off the book, not a repayment.
 owing AS (

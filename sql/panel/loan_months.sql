@@ -13,7 +13,7 @@ WITH listed AS NOT MATERIALIZED (
 coded AS NOT MATERIALIZED (
     SELECT p.* REPLACE (
         coalesce(c.status, p.status)::ENUM(
-            'active', 'default', 'vt', 'settled', 'written_off', 'removed'
+            'active', 'default', 'vt', 'settled', 'written_off', 'removed', 'handed_back'
         ) AS status
     )
     FROM listed AS p
@@ -110,10 +110,14 @@ sorted AS (
         coalesce(j.opening_state = 'performing' AND j.gap = 0, false)
             OR (j.previous_month IS NULL AND NOT j.late_entry) AS at_risk,
         j.event::ENUM(
-            'default', 'redefault', 'cure', 'vt', 'settled', 'matured', 'removed', 'written_off'
+            'default', 'redefault', 'cure', 'vt', 'settled', 'matured', 'removed', 'written_off',
+            'handed_back'
         ) AS event,
-        CASE WHEN j.event IS NOT NULL
-            THEN coalesce(x.exposure, nullif(j.balance, 0), j.opening_balance)
+        CASE
+            -- The car stands for the balloon, and for the last instalment if that went unpaid.
+            WHEN j.event = 'handed_back' AND j.balance <= 0 AND j.balloon > 0
+                THEN least(x.exposure, greatest(j.balloon, x.exposure - j.payment))::DECIMAL(18, 2)
+            WHEN j.event IS NOT NULL THEN coalesce(x.exposure, nullif(j.balance, 0), j.opening_balance)
         END AS exposure,
         CASE WHEN j.event IS NOT NULL THEN x.lag END AS lag,
         (j.term_months - j.age)::INTEGER AS months_left,

@@ -46,7 +46,7 @@ on_book AS (
         panel.month,
         CASE
             WHEN $source = 'recorded' THEN panel.payment
-            WHEN panel.status IN ('written_off', 'removed', 'vt') THEN 0
+            WHEN panel.status IN ('written_off', 'removed', 'vt', 'handed_back') THEN 0
             WHEN $source = 'balances' THEN panel.opening_balance - panel.balance
             WHEN panel.status = 'settled' THEN panel.opening_balance
             -- A tape's top bucket means "this or more", so staying in it is not a payment.

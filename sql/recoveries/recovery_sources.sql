@@ -2,7 +2,7 @@
 WITH in_default AS (
     SELECT payment, opening_balance - balance AS fall, opening_arrears - arrears AS cleared, arrears
     FROM loan_months
-    WHERE opening_state = 'default' AND status NOT IN ('written_off', 'removed', 'vt')
+    WHERE opening_state = 'default' AND status NOT IN ('written_off', 'removed', 'vt', 'handed_back')
 )
 
 SELECT

@@ -17,15 +17,15 @@ WITH amounts AS (
             recoveries,
             if(closing_status = 'written_off' AND net_loss < exposure, exposure - net_loss, NULL)
         ) AS received,
-        if(closing_status = 'vt', received, 0) AS sale,
-        if(closing_status = 'vt', 0, received) AS payment,
+        if(closing_status IN ('vt', 'handed_back'), received, 0) AS sale,
+        if(closing_status IN ('vt', 'handed_back'), 0, received) AS payment,
         abs(recovery_costs) AS cost,
         source_file,
         source_line
     FROM sound_loans
     WHERE
         age <= cut_age
-        AND (closing_status = 'vt' OR (default_age NOT NULL AND closing_status IS DISTINCT FROM 'settled'))
+        AND (closing_status IN ('vt', 'handed_back') OR (default_age NOT NULL AND closing_status IS DISTINCT FROM 'settled'))
 )
 SELECT loan_id, date, amount::DECIMAL(18, 2) AS amount, kind, source_file, source_line
 FROM amounts UNPIVOT (amount FOR kind IN (sale, cost, payment))

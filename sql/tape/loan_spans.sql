@@ -17,7 +17,7 @@ SELECT
         NULL
     ) AS first_arrears,
     bool_or(
-        status IN ('default', 'vt', 'written_off') OR instalments_overdue > 0 OR days_past_due > 0
+        status IN ('default', 'vt', 'handed_back', 'written_off') OR instalments_overdue > 0 OR days_past_due > 0
     ) AS troubled
 FROM typed_performance ANTI JOIN performance_faults USING (source_file, source_line)
 GROUP BY loan_id

@@ -13,7 +13,7 @@ WITH moves AS (
             WHEN m.status = 'written_off' THEN -2
             WHEN m.status = 'vt' THEN -3
             WHEN m.status = 'removed' THEN NULL
-            WHEN m.state = 'closed' AND m.event = 'matured' THEN -4
+            WHEN m.state = 'closed' AND m.event IN ('matured', 'handed_back') THEN -4
             WHEN m.state = 'closed' THEN -5
             WHEN m.status = 'default' AND coalesce(m.arrears, 0) = 0 THEN -1
             -- Up to date, having paid a whole instalment more than all that was due.

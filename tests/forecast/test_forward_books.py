@@ -27,9 +27,7 @@ def fitted(book, as_of=AS_OF, **settings):
 
 def outcomes(book, model, as_of=AS_OF):
     """Each performing loan's state, its forecast for a year, and what followed."""
-    loans = model.tables["forecast_loans"].merge(book.loans[["loan_id", "apr", "balloon"]])
-    today = book.loan_months[book.loan_months["month"] == month(as_of)]
-    loans = loans.merge(today[["loan_id", "balance"]]).assign(lgd=1.0, lgvt=1.0)
+    loans = model.tables["forecast_loans"].assign(lgd=1.0, lgvt=1.0)
     expected = expect(MultiState(model.tables).pool(loans, 12)).by_loan
     later = book.events[book.events["month"].between(month(as_of + 1), month(as_of + 12))]
     for event in ("default", "vt"):
@@ -104,7 +102,7 @@ def test_later_rows_change_nothing(small):
 def test_a_missed_balloon_defaults_after_the_contract_ends(model):
     loans = model.tables["forecast_loans"].query("term_months - age_months == 1")
     loans = loans[loans["state"] == "up_to_date"]
-    chances = model.predict(loans["loan_id"]).groupby(loans["has_balloon"].to_numpy()).mean()
+    chances = model.predict(loans["loan_id"]).groupby(loans["balloon"].to_numpy() > 0).mean()
     # 5% fall into hardship at the balloon, which lasts two more months with a chance of 0.8².
     assert chances.loc[True, 3] - chances.loc[False, 3] == pytest.approx(0.05 * 0.64, rel=0.4)
     assert chances[[1, 2]].max().max() < 1e-3

@@ -58,13 +58,17 @@ def build(results: Results) -> Section:
         ),
         Figure("VT loss", ecl["vt"], "money", "in addition"),
     ]
+    if ecl.get("hand_back"):
+        figures.append(
+            Figure("Hand-back loss", ecl["hand_back"], "money", "in addition, over life")
+        )
     return Section(
         TITLE,
         [
             Paragraph(
                 f"{level_in_words(results)} It is {HORIZONS[ecl['standard']]}, discounted at each "
-                f"loan's rate. PDs come from {source}. Loss on voluntary terminations (VT) is not "
-                "a credit loss, so is shown apart."
+                f"loan's rate. PDs come from {source}. Losses on voluntary terminations (VT) and "
+                "hand-backs are not credit losses, so are shown apart."
             ),
             Figures(figures),
             *_stages(results, stages, ecl),

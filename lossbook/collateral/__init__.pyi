@@ -1,0 +1,3 @@
+from ._model import CollateralModel
+
+__all__ = ["CollateralModel"]
