@@ -1,13 +1,14 @@
 """Backtests: out of time, of the published forecasts and of drift, with their traffic lights."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import pandas as pd
+import pyarrow as pa
 
 from lossbook.assets import backtest_inputs as inputs
 from lossbook.assets._runtime import Check, Results, Step, stage
+from lossbook.assets.backtest_stability import populations
 from lossbook.assets.emv import pool_default_paths
 from lossbook.assets.lgd_pool import score_defaults
 from lossbook.assets.simulation_inputs import ENGINE_READS, ENGINE_SETTINGS
@@ -15,7 +16,7 @@ from lossbook.core.ids import rows_of
 from lossbook.core.months import add_months, months_between
 from lossbook.errors import ConfigError, Skipped
 from lossbook.validation import out_of_time as tests
-from lossbook.validation import pool
+from lossbook.validation import pool, provision
 from lossbook.validation import traffic_lights as lights
 from lossbook.validation.drift import PARAMETER_TABLES, changes, driver_stability
 from lossbook.validation.scorecard import Scorecard
@@ -28,10 +29,12 @@ _SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt")
     group="backtest",
     reads=(
         *(*_OUTCOME_READS, *_SEVERITY_READS, "pool", "loan_bands", "lgd_defaults", "lgd_drivers"),
-        *("transition_counts", "recovery_months", "tape_shape"),
+        *("transition_counts", "recovery_months", "tape_shape", "provision_loans"),
+        "forecast_driver_effects",
     ),
     settings=("backtest", "recoveries", *ENGINE_SETTINGS),
-    hindsight=(*ENGINE_READS, *PARAMETER_TABLES, "recovery_debt_forecasts"),
+    hindsight=(*ENGINE_READS, *PARAMETER_TABLES, "recovery_debt_forecasts", "provision_loans"),
+    history=True,
     tables={
         "backtest_tests": "The out-of-time tests that set the lights: forecast, outcome and band.",
         "backtest_paths": "Cumulative events and losses by month, with their predictive bands.",
@@ -61,7 +64,7 @@ def out_of_time(step: Step) -> None:
     _test_models(step, earlier, card)
     for name, table in card.tables().items():
         step.write(name, table)
-    stability = driver_stability(inputs.populations(step, earlier), card.settings)
+    stability = driver_stability(populations(step, earlier), card.settings)
     step.write("backtest_stability", stability)
     step.write("backtest_parameters", inputs.parameters(earlier).drop(columns="floor"))
     step.summary("backtest.calibrated_as_of", earlier.month, "backtest_tests")
@@ -84,15 +87,18 @@ def _dated(reason: Exception, earlier: Results) -> str:
 
 
 def _test_pool(step: Step, earlier: Results, card: Scorecard) -> None:
+    known = inputs.severities(step)
     try:
-        test = inputs.recomputed(step, earlier)
+        test = inputs.recomputed(step, earlier, known)
     except (Skipped, ConfigError) as reason:
-        for name in ("defaults", "vts", "credit_loss", "vt_loss", "ranking", "emv"):
+        for name in ("defaults", "vts", "credit_loss", "vt_loss", "provision", "ranking", "emv"):
             card.not_run(name, _dated(reason, earlier))
         for table in pool.TABLES:
             step.omit(table, _dated(reason, earlier))
         return
     rankings = test.score(card)
+    with _or_not_run(card, earlier, "provision"):
+        _test_provision(step, earlier, card, known, test.comparisons.get("default"))
     with _or_not_run(card, earlier, "emv"):
         loans = earlier.frame("emv_pool", ["loan_id", "months_left"])
         paths = pool_default_paths(earlier, loans, months_between(earlier.month, step.month))
@@ -112,6 +118,23 @@ def _test_pool(step: Step, earlier: Results, card: Scorecard) -> None:
                 step.metric("backtest_paths", f"{side} {name}", row[side])
 
 
+def _test_provision(
+    step: Step, earlier: Results, card: Scorecard, known: pa.Table, losses: pool.Comparison | None
+) -> None:
+    """The provision that was published then, if there is one, and else the one recomputed."""
+    if months_between(earlier.month, step.month) < provision.YEAR:
+        raise Skipped("A provision is tested after a year, and [backtest] months is less.")
+    published = step.history.get(earlier.month)
+    then = published if published and published.has("provision_loans") else earlier
+    performing, in_default = inputs.provided_for(step, then, known)
+    if published:
+        published.close()
+    error = tests.lgd_common_error(inputs.fitted_defaults(earlier)) if len(in_default) else 0.0
+    made = "recomputed" if then is earlier else "published"
+    subject = f"Losses on the provision {made} for {earlier.month:%b %Y}"
+    provision.judge_provision(card, subject, performing, in_default, losses, error)
+
+
 def _test_models(step: Step, earlier: Results, card: Scorecard) -> None:
     def since(frame: pd.DataFrame, column: str = "month") -> pd.DataFrame:
         return frame[frame[column] > pd.Timestamp(earlier.month)]
@@ -123,16 +146,18 @@ def _test_models(step: Step, earlier: Results, card: Scorecard) -> None:
 
     with _or_not_run(card, earlier, "lgd"):
         if (given := step.config.assumptions.lgd) is None:
-            defaults = score_defaults(earlier, step)
-            tests.lgd(card, followed(defaults), earlier.stored("lgd_defaults").rows)
+            tests.lgd(
+                card, followed(score_defaults(earlier, step)), inputs.fitted_defaults(earlier)
+            )
         else:
-            defaults = since(step.frame("lgd_defaults"), "default_month")
-            tests.lgd(card, followed(defaults).assign(predicted_lgd=given), math.inf)
+            defaults = step.frame("lgd_defaults").assign(predicted_lgd=given)
+            new = since(defaults, "default_month")
+            tests.lgd(card, followed(new), defaults.drop(new.index), given=True)
     with _or_not_run(card, earlier, "cure"):
-        defaults = followed(score_defaults(earlier, step))
-        tests.cure(card, defaults, earlier.stored("lgd_defaults").rows)
+        tests.cure(card, followed(score_defaults(earlier, step)), inputs.fitted_defaults(earlier))
     with _or_not_run(card, earlier, "lgvt"):
-        tests.lgvt(card, since(inputs.all_vt_cases(step)).query("closed"), earlier.frame("lgvt"))
+        cases = inputs.all_vt_cases(step).query("closed")
+        tests.lgvt(card, cases, cases["month"] > pd.Timestamp(earlier.month), earlier.frame("lgvt"))
     with _or_not_run(card, earlier, "transitions"):
         window = earlier.frame("calibration_months")["month"]
         past, now = earlier.frame("transition_counts"), step.frame("transition_counts")

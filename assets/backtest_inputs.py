@@ -1,7 +1,7 @@
 """What the backtests compare: an earlier month's results, and what the tape has shown since."""
 
 import datetime as dt
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, cast
 
@@ -12,17 +12,17 @@ import pyarrow as pa
 from lossbook.assets._runtime import Results, Step
 from lossbook.assets.simulation_inputs import engine_inputs
 from lossbook.config import BASE_CASE, StressCase
-from lossbook.core.ids import rows_of
 from lossbook.core.months import months_between
-from lossbook.curves.inputs import origination_ltv
 from lossbook.errors import Skipped
-from lossbook.transitions.subgroups import USUAL_COLUMNS
+from lossbook.lgd.projection import Projection
 from lossbook.validation import drift
-from lossbook.validation.pool import MEASURES, PoolTest, lgvt_of, stored_draws
+from lossbook.validation.pool import SUBJECTS, PoolTest, lgvt_of, severity_variation, stored_draws
+from lossbook.validation.provision import revisions
 
 if TYPE_CHECKING:
     from lossbook.simulation.inputs import EngineInputs
 
+_ECL = ("ecl", "ecl_12m", "ecl_lifetime")
 _PAST_LOSSES = {"default": ("workouts", "completed_lgd"), "vt": ("vt_cases", "realised_lgvt")}
 
 
@@ -102,25 +102,26 @@ def _test(
     simulated: dict[str, np.ndarray],
 ) -> PoolTest:
     outcomes = outcomes_since(step, earlier.month, by_loan["loan_id"], known)
-    counts, history, past = earlier.frame("event_counts", ["defaults", "vts"]).sum(), {}, {}
+    variations = {}
     for event, (table, share) in _PAST_LOSSES.items():
-        history[event], past[event] = counts[MEASURES[event][0]], np.array([])
-        if earlier.has(table):
-            cases = earlier.frame(table, ["exposure", share]).dropna()
-            past[event] = cases.prod(axis=1).to_numpy(float)
-    return PoolTest(outcomes, by_month, by_loan, simulated, history, past, step.config.backtest)
+        cases = earlier.frame(table, ["exposure", share]).dropna() if earlier.has(table) else None
+        past = np.empty((2, 0)) if cases is None else cases.to_numpy(float).T
+        variations[event] = severity_variation(*past)
+    if earlier.config.simulation.lgd_volatility:  # The engine then draws each LGD itself.
+        variations["default"] = 0.0
+    return PoolTest(outcomes, by_month, by_loan, simulated, variations, step.config.backtest)
 
 
-def recomputed(step: Step, earlier: Results) -> PoolTest:
+def recomputed(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
     """Simulates the earlier pool up to this month, as the base case would have."""
     months = months_between(earlier.month, step.month)
     engine = earlier_engine(earlier, step.file, months)
     result = engine.simulate(scheduler=None)
-    simulated = {event: result.paths(names[0]) for event, names in MEASURES.items()}
+    simulated = {measure: result.paths(measure) for measure in SUBJECTS}
     by_month, by_loan = result.expected.by_month, result.expected.by_loan
     if engine.no_losses:
         by_month = by_month.assign(credit_loss=np.nan, vt_loss=np.nan)
-    return _test(step, earlier, severities(step), by_month, by_loan, simulated)
+    return _test(step, earlier, known, by_month, by_loan, simulated)
 
 
 def as_published(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
@@ -131,44 +132,32 @@ def as_published(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
     return _test(step, earlier, known, by_month, by_loan, simulated)
 
 
+def provided_for(step: Step, then: Results, known: pa.Table) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The performing and the defaulted loans of an earlier provision, with what has followed."""
+    held = then.frame("provision_loans", ["loan_id", "stage", "balance", *_ECL])
+    performing, in_default = held[held["stage"] < 3], held[held["stage"] == 3]
+    outcomes = outcomes_since(step, then.month, performing["loan_id"], known)
+    today = step.frame("provision_loans", ["loan_id", "ecl_lifetime"])
+    performing = (
+        performing.merge(outcomes)
+        .merge(then.frame("pool", ["loan_id", "apr"]))
+        .merge(today.set_axis(["loan_id", "ecl_today"], axis=1), how="left")
+    )
+    # An assumed LGD is no estimate of a workout, so there is then none to revise.
+    if then.config.assumptions.lgd is not None or in_default.empty:
+        return performing, in_default[:0].assign(revision=0.0)
+    columns = ["loan_id", "default_month", "exposure", "discount_rate", "completed_lgd"]
+    latest = then.frame("workouts", columns).sort_values("default_month", kind="stable")
+    open_then = in_default.merge(latest.drop_duplicates("loan_id", keep="last"))
+    revised = revisions(open_then, step.frame("workouts", columns), then.month)
+    return performing, open_then.assign(revision=revised)
+
+
+def fitted_defaults(earlier: Results) -> pd.DataFrame:
+    """The defaults that the earlier champion was fitted to, with its predictions."""
+    return Projection.of(earlier.frame("lgd_models")).score(earlier.frame("lgd_defaults"))
+
+
 def parameters(results: Results) -> pd.DataFrame:
     tables = filter(results.has, drift.PARAMETER_TABLES)
     return drift.parameters({table: results.frame(table) for table in tables})
-
-
-def _loan_drivers(step: Step) -> pd.DataFrame:
-    """Every column of `loans` that the curves, the subgroups or the EMV model use."""
-    config, on_tape = step.config, step.columns("loans")
-    names = [
-        *(name for name in step.columns("loan_bands") if name not in ("loan_id", "curve")),
-        *(config.transitions.subgroups or USUAL_COLUMNS),
-        *(config.emv.application_score, *config.recoveries.drivers, "apr", "amount_financed"),
-    ]
-    own = [n for n in dict.fromkeys(names) if n in on_tape and not on_tape[n].startswith("DATE")]
-    loans = step.frame("loans", ["loan_id", "origination_date", *own])
-    if "ltv" in names and "ltv" not in on_tape:
-        terms = step.frame("loans", ["amount_financed", "deposit", "asset_value"])
-        loans["ltv"] = origination_ltv(terms)
-    return loans
-
-
-def _performing(results: Results, loans: pd.DataFrame) -> pd.DataFrame:
-    pool = results.frame("pool", ["loan_id", "age_months", "arrears", "behaviour_score"])
-    own = rows_of(loans, pool["loan_id"]).drop(columns=pool.columns, errors="ignore")
-    return pd.concat([pool.drop(columns="loan_id"), own], axis=1)
-
-
-def populations(step: Step, earlier: Results) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
-    """The drivers of performing loans, new loans and defaults, then and now."""
-    loans, end = _loan_drivers(step), pd.Timestamp(earlier.month) + pd.offsets.MonthEnd()
-    new = loans.pop("origination_date") > end
-    if earlier.has("pool") and step.has("pool"):
-        yield "performing loans", _performing(earlier, loans), _performing(step, loans)
-    loans = loans.drop(columns="loan_id")
-    if new.any():
-        yield "new loans", loans[~new], loans[new]
-    if step.has("lgd_defaults"):
-        defaults = step.frame("lgd_defaults")
-        recent = defaults["default_month"] > end
-        defaults = defaults[step.frame("lgd_drivers")["driver"]]
-        yield "defaults", defaults[~recent], defaults[recent]

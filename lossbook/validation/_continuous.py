@@ -8,7 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from lossbook.validation._inputs import Floats, pairs
+from lossbook.validation._inputs import Floats, as_floats, pairs
+
+# The prior share of the variance of one case's severity that is common to its year.
+COMMON_SHARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,26 @@ def accuracy(predicted: ArrayLike, realised: ArrayLike) -> Accuracy:
         r_squared=1 - mse / spread if _varies(y) else math.nan,
         spearman=spearman,
     )
+
+
+def common_error(misses: ArrayLike, years: ArrayLike) -> float:
+    """How far a year's mean miss strays for reasons that its cases share, as a standard deviation.
+
+    It is the spread between past `years`, net of sampling noise, with the prior as one more year.
+    The model's level rests on those years too, which adds to the error.
+    """
+    values = pd.Series(as_floats(misses)).dropna()
+    if len(values) < 2:
+        return 0.0
+    groups = values.groupby(np.asarray(years)[values.index])
+    sizes, variance, freedom = groups.size(), values.var(), groups.ngroups - 1
+    between = 0.0
+    if 0 < freedom < len(values) - 1:  # One-way analysis of variance, with random effects.
+        within = ((values - groups.transform("mean")) ** 2).sum() / (len(values) - len(sizes))
+        spread = sizes @ (groups.mean() - values.mean()) ** 2 - freedom * within
+        between = max(spread, 0) / (len(values) - sizes @ sizes / len(values))
+    blended = (freedom * between + COMMON_SHARE * variance) / (freedom + 1)
+    return math.sqrt(blended * (1 + sizes @ sizes / len(values) ** 2))
 
 
 def t_test(predicted: ArrayLike, realised: ArrayLike, calibration_error: float = 0.0) -> TTest:

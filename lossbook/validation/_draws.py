@@ -1,8 +1,4 @@
-"""Draws of what a right model allows, for predictive bands.
-
-They hold the common factor, the chance of each loan, and the error of having calibrated on a
-limited history. Every generator is seeded.
-"""
+"""Draws of what a right model allows, for predictive bands. Every generator is seeded."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,39 +11,26 @@ DRAWS = 20_000
 
 
 def from_quantiles(levels: Floats, quantiles: Floats) -> Floats:
-    """Counts (draws, months) with these quantiles (levels, months), joined on the normal scale."""
+    """Totals (draws, months) with these quantiles (levels, months), joined on the normal scale."""
     scores = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
     knots = special.ndtri(levels)
     return np.column_stack([np.interp(scores, knots, month) for month in quantiles.T]).round()
 
 
-def observed_counts(
-    simulated: Floats, share_seen: Floats, history: float, random: np.random.Generator
-) -> Floats:
-    """Simulated counts (draws, months), less those of censored loans and with calibration error.
+def as_observed(
+    counts: Floats, losses: Floats, share_seen: Floats, variation: float
+) -> tuple[Floats, Floats]:
+    """The engine's cumulative counts and losses (scenarios, months), as a tape would show them.
 
-    A rate that rests on `history` events is uncertain by Jeffreys' gamma law.
+    The scenarios hold the economy and the doubt about calibration. This takes out the events of
+    censored loans, and gives each event's severity this coefficient of `variation`.
     """
-    counts = np.tile(simulated.astype(np.int64), (-(-DRAWS // len(simulated)), 1))
-    if share_seen.min() < 1:
-        counts = random.binomial(counts, share_seen.clip(0, 1))
-    error = random.gamma(history + 0.5, 1 / history, (len(counts), 1)) if history else 1.0
-    return np.round(counts * error)
-
-
-def losses(
-    counts: Floats, mean: Floats, variation: float, history: float, random: np.random.Generator
-) -> Floats:
-    """The total of `counts` losses with this mean and coefficient of variation.
-
-    The mean was measured on `history` cases (infinity if it was given).
-    """
+    random, copies = np.random.default_rng(0), (-(-DRAWS // len(counts)), 1)
+    whole = np.tile(counts.astype(np.int64), copies)
+    seen = random.binomial(whole, share_seen.clip(0, 1)) if share_seen.min() < 1 else whole
     spread = max(variation, 1e-6) ** 2
-    error = 1.0
-    if np.isfinite(history):
-        shape = max(history, 1) / spread
-        error = random.gamma(shape, 1 / shape, (len(counts), 1))  # type: ignore[assignment]
-    return random.gamma(counts / spread, spread) * mean * error
+    each = np.tile(losses, copies) / np.maximum(whole, 1)
+    return seen.astype(float), random.gamma(seen / spread, spread) * each
 
 
 def correlated_total(

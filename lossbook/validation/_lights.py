@@ -15,7 +15,8 @@ from lossbook.validation._settings import BacktestSettings
 from lossbook.validation._stability import Stability
 
 RED, AMBER, GREEN, THIN, NOT_RUN = "red", "amber", "green", "too little data", "not run"
-WORST_FIRST = (RED, AMBER, GREEN, THIN, NOT_RUN)
+AGEING = "ageing"
+WORST_FIRST = (RED, AMBER, GREEN, THIN, AGEING, NOT_RUN)
 
 
 @dataclass(frozen=True)
@@ -32,23 +33,33 @@ class Verdict:
     @property
     def miss(self) -> float:
         """The outcome's excess over the forecast, as a share of it."""
-        return (
-            (self.realised - self.predicted) / abs(self.predicted) if self.predicted else math.nan
-        )
+        return self.excess(self.realised)
+
+    def excess(self, value: float) -> float:
+        return (value - self.predicted) / abs(self.predicted) if self.predicted else math.nan
 
 
 def worst(lights: Iterable[str]) -> str:
     return min(lights, key=WORST_FIRST.index, default=NOT_RUN)
 
 
-def _light(p_value: float, predicted: float, realised: float, settings: BacktestSettings) -> str:
+def _light(
+    p_value: float,
+    predicted: float,
+    realised: float,
+    settings: BacktestSettings,
+    thin: bool = False,
+) -> str:
+    """On `thin` data a large miss is usual, so only its significance counts."""
     if math.isnan(p_value):
         return THIN
-    if abs(realised - predicted) < settings.tolerance * abs(predicted):
-        return GREEN
-    return (
-        RED if p_value < settings.red_level else AMBER if p_value < settings.amber_level else GREEN
-    )
+    miss, material = abs(realised - predicted), settings.materiality * abs(predicted)
+    if miss >= min(settings.tolerance * abs(predicted), material):
+        if p_value < settings.red_level:
+            return RED
+        if p_value < settings.amber_level:
+            return RED if miss > 2 * material and not thin else AMBER
+    return THIN if thin else AMBER if miss > material else GREEN
 
 
 def shared(verdict: Verdict, tests: int, settings: BacktestSettings) -> str:
@@ -79,21 +90,27 @@ def judge_draws(
     """
     tail = min(np.mean(draws >= realised), np.mean(draws <= realised))
     p_value = min(1.0, 2 * tests * float(tail)) if math.isfinite(realised) else math.nan
-    light = _light(p_value, predicted, realised, settings)
-    if light == GREEN and events < settings.min_events:
-        light = THIN
+    light = _light(p_value, predicted, realised, settings, events < settings.min_events)
     low, high = band(draws, settings.amber_level / tests)
     return Verdict(light, predicted, realised, low, high, p_value)
 
 
 def judge_mean(
-    predicted: ArrayLike, realised: ArrayLike, history: float, settings: BacktestSettings
+    predicted: ArrayLike,
+    realised: ArrayLike,
+    history: float,
+    settings: BacktestSettings,
+    common: float = 0.0,
 ) -> Verdict:
-    """The t-test of a mean that was calibrated on `history` cases (infinity if it was given)."""
+    """The t-test of a mean that was calibrated on `history` cases (infinity if it was given).
+
+    `common` is the standard deviation of what moves all the cases together.
+    """
     x, y = pairs(predicted, realised)
     if len(y) < settings.min_cases:
         return Verdict(THIN, *((x.mean(), y.mean()) if len(y) else ()))
-    test = t_test(x, y, float((y - x).std(ddof=1)) / math.sqrt(max(history, 1)))
+    calibration = float((y - x).std(ddof=1)) / math.sqrt(max(history, 1))
+    test = t_test(x, y, math.hypot(calibration, common))
     reach = test.error * special.stdtrit(len(y) - 1, 1 - settings.amber_level / 2)
     light = _light(test.p_value, x.mean(), y.mean(), settings)
     return Verdict(light, x.mean(), y.mean(), x.mean() - reach, x.mean() + reach, test.p_value)

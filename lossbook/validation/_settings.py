@@ -20,6 +20,9 @@ class BacktestSettings(Section):
     """The same for red."""
     tolerance: float = Field(0.05, ge=0)
     """A miss below this share of the forecast is green, however large the book makes it look."""
+    materiality: float = Field(0.25, gt=0)
+    """A miss above this share of the forecast is never green, even inside its band. Twice as
+    large a miss is red as soon as it leaves the amber band."""
     min_events: int = Field(10, ge=1)
     """With fewer expected events, a light that would be green reads "too little data"."""
     min_cases: int = Field(20, ge=2)

@@ -1,13 +1,15 @@
 """The drivers and parameters whose movement is watched."""
 
 import datetime as dt
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lossbook.core.months import months_between
-from lossbook.validation._lights import judge_drift, judge_stability
+from lossbook.lgd.drivers import DERIVED
+from lossbook.validation._lights import AGEING, AMBER, RED, judge_drift, judge_stability
 from lossbook.validation._settings import BacktestSettings
 from lossbook.validation._stability import stability
 
@@ -15,6 +17,8 @@ PARAMETER_TABLES = (
     *("event_counts", "exposure_parameters", "lgvt", "lgd_parameters"),
     *("emv_parameters", "subgroup_parameters", "transition_payments", "recovery_share_paying"),
 )
+# A book has aged once its mean age is this much higher, and is closed with so few new loans.
+_AGED_MONTHS, _CLOSED_SHARE = 2, 0.05
 _STABILITY = {
     "population": "string",
     "driver": "string",
@@ -27,19 +31,42 @@ _STABILITY = {
 }
 
 
-def driver_stability(
-    populations: Iterable[tuple[str, pd.DataFrame, pd.DataFrame]], settings: BacktestSettings
-) -> pd.DataFrame:
-    """Each population is a name, with its drivers as they were and as they are."""
+class Population(NamedTuple):
+    """Drivers as they were and as they are, with those whose shift would only be `ageing`."""
+
+    name: str
+    before: pd.DataFrame
+    after: pd.DataFrame
+    ageing: Collection[str] = ()
+
+
+def moved_by_ageing(
+    drivers: Iterable[str], months_older: float, share_new: float, at_default: bool
+) -> set[str]:
+    """The drivers that are bound to shift, given how far the mean age has risen.
+
+    With no new loans the mix shifts too, as short and risky loans leave first. The models allow
+    for all of that. A fall in behaviour scores is news in any book.
+    """
+    if share_new < _CLOSED_SHARE:
+        return set(drivers) - {"behaviour_score"}
+    if not months_older > _AGED_MONTHS:
+        return set()
+    return set(DERIVED) if at_default else {"age_months", "arrears"}
+
+
+def driver_stability(populations: Iterable[Population], settings: BacktestSettings) -> pd.DataFrame:
     rows = []
-    for population, before, after in populations:
+    for name, before, after, ageing in populations:
         for driver in before:
             if before[driver].notna().any() or after[driver].notna().any():
                 found = stability(before[driver], after[driver])
                 test, light = found.chi_squared, judge_stability(found, settings)
+                if driver in ageing and light in (RED, AMBER):
+                    light = AGEING
                 sizes = len(before), len(after)
                 rows.append(
-                    (population, driver, *sizes, found.index, test.statistic, test.p_value, light)
+                    (name, driver, *sizes, found.index, test.statistic, test.p_value, light)
                 )
     return pd.DataFrame(rows, columns=list(_STABILITY)).astype(_STABILITY)
 
@@ -99,5 +126,6 @@ def changes(
         previous_month=pd.Timestamp(last) if last else pd.NaT,
         previous=previous,
         change=change,
+        limit=settings.drift_amber * np.sqrt(gap),
         light=[judge_drift(each, gap, settings) for each in change],
     )

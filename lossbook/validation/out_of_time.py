@@ -7,6 +7,7 @@ from lossbook.errors import Skipped
 from lossbook.securitisation import _correlation, _parameters, _seasoning
 from lossbook.transitions._matrix import WHOLE_BOOK, bucket_of, buckets, ordered, with_whole_book
 from lossbook.validation._binary import Discrimination
+from lossbook.validation._continuous import common_error
 from lossbook.validation._draws import correlated_total
 from lossbook.validation._inputs import Floats
 from lossbook.validation._lights import THIN, Verdict
@@ -15,32 +16,48 @@ from lossbook.validation.pool import lgvt_of
 from lossbook.validation.scorecard import Scorecard
 
 _MONTHS_FOR_A_CYCLE = 12
+# The assumed standard deviation of what moves all debtors' payments together, as a share of them.
+_COLLECTIONS_SWING = 0.1
 
 
-def lgd(card: Scorecard, defaults: pd.DataFrame, history: float) -> None:
-    """New defaults' `predicted_lgd`, from a model fitted to `history` earlier ones."""
-    predicted, realised = defaults["predicted_lgd"], defaults["completed_lgd"]
-    card.amounts("lgd", predicted, realised)
-    # The model is fitted to lose the right amount of money, so it is judged on that.
+def _weighted_lgd(defaults: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """The model is fitted to lose the right amount of money, so it is judged on that."""
     weight = defaults["exposure"] / defaults["exposure"].mean()
-    card.mean("lgd", "LGD, weighted by exposure", predicted * weight, realised * weight, history)
+    return defaults["predicted_lgd"] * weight, defaults["completed_lgd"] * weight
 
 
-def cure(card: Scorecard, defaults: pd.DataFrame, history: float) -> None:
+def lgd_common_error(past: pd.DataFrame) -> float:
+    predicted, realised = _weighted_lgd(past)
+    return common_error(realised - predicted, past["default_month"].dt.year)
+
+
+def lgd(card: Scorecard, defaults: pd.DataFrame, past: pd.DataFrame, given: bool = False) -> None:
+    """New defaults' `predicted_lgd`, from a model that was `given`, or fitted to the `past`."""
+    card.amounts("lgd", defaults["predicted_lgd"], defaults["completed_lgd"])
+    history = np.inf if given else len(past)
+    common = lgd_common_error(past if len(past) > 1 else defaults)
+    card.mean("lgd", "LGD, weighted by exposure", *_weighted_lgd(defaults), history, common)
+
+
+def cure(card: Scorecard, defaults: pd.DataFrame, past: pd.DataFrame) -> None:
     """The same for their `predicted_cure`."""
     predicted, realised = defaults["predicted_cure"], defaults["cure_probability"]
     if len(defaults) and not (predicted.any() or realised.any()):
         raise Skipped("No default on the tape has cured.")
     card.probabilities("cure", predicted, realised)
-    card.mean("cure", "Cure rate", predicted, realised, history)
+    misses = past["cure_probability"] - past["predicted_cure"]
+    common = common_error(misses, past["default_month"].dt.year)
+    card.mean("cure", "Cure rate", predicted, realised, len(past), common)
 
 
-def lgvt(card: Scorecard, cases: pd.DataFrame, table: pd.DataFrame) -> None:
-    """The new VTs that have closed, against the earlier table `lgvt`."""
+def lgvt(card: Scorecard, cases: pd.DataFrame, new: pd.Series, table: pd.DataFrame) -> None:
+    """The closed VTs that are `new`, against the earlier table `lgvt`."""
     predicted, realised = lgvt_of(table, cases["fuel_type"]), cases["realised_lgvt"]
-    card.amounts("lgvt", predicted, realised)
+    card.amounts("lgvt", predicted[new], realised[new])
     history = table["cases"].iloc[0] if "cases" in table else np.inf
-    card.mean("lgvt", "Mean LGVT", predicted, realised, history)
+    past = ~new if (~new).sum() > 1 else new
+    common = common_error((realised - predicted)[past], cases["month"][past].dt.year)
+    card.mean("lgvt", "Mean LGVT", predicted[new], realised[new], history, common)
 
 
 def collections(card: Scorecard, debts: pd.DataFrame, history: float) -> None:
@@ -48,7 +65,8 @@ def collections(card: Scorecard, debts: pd.DataFrame, history: float) -> None:
     card.amounts("collections", debts["expected"], debts["paid"])
     # Scaled so that the means are the totals.
     expected, paid = debts["expected"] * len(debts), debts["paid"] * len(debts)
-    card.mean("collections", "Payments on open debts", expected, paid, history, "amount")
+    common = _COLLECTIONS_SWING * debts["expected"].sum()
+    card.mean("collections", "Payments on open debts", expected, paid, history, common, "amount")
 
 
 def transitions(
@@ -117,7 +135,7 @@ def subgroups(
         draws = correlated_total(expected, rows["at_risk"], rho, phi, history, months)
         total, realised = expected.sum(), rows["default"].sum()
         subject = "Defaults in the whole book" if name == WHOLE_BOOK else f"Defaults in {name}"
-        card.count("subgroups", subject, total, realised, draws, len(groups))
+        card.count("subgroups", subject, total, realised, draws, len(groups), name != WHOLE_BOOK)
         card.rate("subgroups", int(rows["at_risk"].sum()), realised, total, subject)
 
 

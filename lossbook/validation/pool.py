@@ -1,7 +1,6 @@
 """A pool's simulated forecast of defaults or VTs, against what became of its loans."""
 
 import datetime as dt
-import math
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -29,6 +28,8 @@ SUBJECTS = {
 TABLES = ("backtest_paths", "backtest_misses")
 NO_EVENT = "No default or VT was forecast or seen."
 NO_LOSS = "The tape did not show what was recovered, so the loss cannot be tested."
+# With too few past events to measure it on, the variation is that of an evenly spread share.
+_FEWEST_SEVERITIES, _USUAL_VARIATION = 10, 0.58
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +41,12 @@ class Forecast:
     loss: Floats
     simulated: Floats
     """Cumulative counts, as (scenarios, months)."""
+    simulated_loss: Floats
+    """Cumulative losses in the same scenarios."""
     chances: Floats
     """Each loan's chance of the event."""
-    history: float
-    """The events on which the rates were calibrated."""
-    past_losses: Floats
-    """The loss on each event known when the forecast was made."""
+    variation: float
+    """How the share lost varies from event to event, which the scenarios leave out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,8 @@ class Comparison:
     verdicts: dict[str, Verdict]
     miss: dict[str, float]
     share_seen: float
+    loss_draws: Floats | None
+    """What the model allowed the whole loss to be, if that could be tested."""
 
 
 def still_followed(outcomes: pd.DataFrame, weights: Floats, months: int) -> Floats:
@@ -83,7 +86,7 @@ def compare(
 ) -> Comparison:
     """`outcomes` has a row for each loan: its first `event`, the `months` to that or to its last
     row, whether it was `censored` then, and the event's `exposure` and `loss` (NaN if unknown)."""
-    months, random = len(forecast.events), np.random.default_rng(0)
+    months = len(forecast.events)
     seen = still_followed(outcomes, forecast.chances, months)
     expected = np.cumsum(np.array([forecast.events, forecast.exposure, forecast.loss]) * seen, 1)
     hits = outcomes[outcomes["event"].isin([event]) & (outcomes["months"] <= months)]
@@ -94,12 +97,12 @@ def compare(
         ]
     )
     share = _ratio(expected[0], forecast.events.cumsum(), 1.0)
-    counts = _draws.observed_counts(forecast.simulated, share, forecast.history, random)
+    counts, losses = _draws.as_observed(
+        forecast.simulated, forecast.simulated_loss, share, forecast.variation
+    )
     draws = {"events": (0, counts)}
-    if np.isfinite([realised[2], expected[2]]).all():
-        variation, cases = _variation(forecast.past_losses, hits["loss"].to_numpy(float))
-        mean = _ratio(expected[2], expected[0], 0.0)
-        draws["loss"] = (2, _draws.losses(counts, mean, variation, cases, random))
+    if np.isfinite(realised[2]).all() and np.isfinite(expected[2]).all():
+        draws["loss"] = (2, losses)
     paths, verdicts = {}, {}
     for name, (row, values) in draws.items():
         amber, red = band(values, settings.amber_level), band(values, settings.red_level)
@@ -116,32 +119,28 @@ def compare(
         miss |= {
             f"{side}_{n}": v for n, v in zip(("events", "exposure", "loss"), totals, strict=True)
         }
-    return Comparison(
-        paths, verdicts, miss | split_miss(expected[:, -1], realised[:, -1]), float(share[-1])
-    )
+    miss |= split_miss(expected[:, -1], realised[:, -1])
+    loss_draws = losses[:, -1] if "loss" in draws else None
+    return Comparison(paths, verdicts, miss, float(share[-1]), loss_draws)
 
 
 def _ratio(top: Floats, bottom: Floats, otherwise: float) -> Floats:
     return np.divide(top, bottom, out=np.full(len(top), otherwise), where=bottom > 0)
 
 
-def _variation(past: Floats, recent: Floats) -> tuple[float, float]:
-    """How single losses vary about their mean, and the cases behind the forecast's severity.
-
-    With no past losses the severity was given in the config, so it has no sampling error.
-    """
-    past = past[np.isfinite(past)]
-    known = past if len(past) >= 20 else np.r_[past, recent]
-    measured = len(known) >= 5 and known.mean() != 0
-    # An exponential loss has a variation of 1.
-    return float(known.std(ddof=1) / abs(known.mean())) if measured else 1.0, len(past) or math.inf
+def severity_variation(exposure: Floats, share: Floats) -> float:
+    """The standard deviation that the `share` lost gives to one event's loss, over its mean."""
+    if len(share) < _FEWEST_SEVERITIES or not (lost := exposure @ share):
+        return _USUAL_VARIATION
+    misses = exposure * (share - lost / exposure.sum())
+    return float(misses.std(ddof=1) * len(share) / abs(lost))
 
 
 class PoolTest:
     """Both events' forecasts against the loans' `outcomes`, which are as `compare` takes them.
 
     This is all that the backtests know of the engine. `by_month` and `by_loan` are its expected
-    figures, under the names in `MEASURES`. The other arguments are by event, as in `Forecast`.
+    figures and `simulated` its scenarios, under the names in `MEASURES`. `variations` is by event.
     """
 
     def __init__(
@@ -150,8 +149,7 @@ class PoolTest:
         by_month: pd.DataFrame,
         by_loan: pd.DataFrame,
         simulated: dict[str, Floats],
-        history: dict[str, float],
-        past_losses: dict[str, Floats],
+        variations: dict[str, float],
         settings: BacktestSettings,
     ) -> None:
         self.outcomes, self.by_loan = outcomes, by_loan
@@ -159,10 +157,9 @@ class PoolTest:
         for event, names in MEASURES.items():
             events, exposure, loss = (by_month[name].to_numpy(float) for name in names)
             if events.any() or outcomes["event"].isin([event]).any():
-                chances, past = by_loan[names[0]].to_numpy(float), past_losses[event]
-                forecast = Forecast(
-                    events, exposure, loss, simulated[event], chances, history[event], past
-                )
+                draws = simulated[names[0]], simulated[names[2]]
+                chances = by_loan[names[0]].to_numpy(float)
+                forecast = Forecast(events, exposure, loss, *draws, chances, variations[event])
                 self.comparisons[event] = compare(forecast, outcomes, event, settings)
 
     def score(self, card: Scorecard) -> dict[str, Discrimination]:
@@ -233,10 +230,13 @@ def lgvt_of(table: pd.DataFrame, fuel_types: pd.Series) -> pd.Series:
 
 
 def stored_draws(bands: pd.DataFrame, months: int) -> dict[str, Floats]:
-    """Each event's cumulative counts, rebuilt from the quantiles of `simulation_bands`."""
+    """Cumulative counts and losses, rebuilt from the quantiles of `simulation_bands`."""
     simulated = {}
-    for event, names in MEASURES.items():
-        own = bands[(bands["measure"] == names[0]) & (bands["month"] <= months)]
+    for measure in SUBJECTS:
+        own = bands[(bands["measure"] == measure) & (bands["month"] <= months)]
         quantiles = own.pivot(index="level", columns="month", values="quantile")
-        simulated[event] = _draws.from_quantiles(quantiles.index.to_numpy(), quantiles.to_numpy())
+        if quantiles.empty:  # A month with no LGD published no losses.
+            quantiles = pd.DataFrame(np.nan, [0.5], range(months))
+        levels, values = quantiles.index.to_numpy(float), quantiles.to_numpy(float)
+        simulated[measure] = _draws.from_quantiles(levels, values)
     return simulated

@@ -9,10 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from lossbook.core.formats import show
 from lossbook.validation import _binary as binary
 from lossbook.validation._continuous import accuracy, t_test
 from lossbook.validation._inputs import Floats, binary_pairs, pairs, quantile_edges
 from lossbook.validation._lights import (
+    AMBER,
     NOT_RUN,
     THIN,
     Verdict,
@@ -46,9 +48,15 @@ def describe(verdict: Verdict, subject: str, unit: str) -> str:
     small = unit == "events" and verdict.predicted < 10
     forecast = f"{verdict.predicted:.1f}" if small else form(verdict.predicted)
     text = f"{subject}: {form(verdict.realised)} against a forecast of {forecast}"
+    if math.isfinite(verdict.miss):
+        text += f", a miss of {show(verdict.miss, '+percent:0')}"
+    if math.isfinite(verdict.low):
+        text += f" (band {form(verdict.low)} to {form(verdict.high)})"
     if verdict.light == THIN:
         return f"{text}, on too few {'events' if unit == 'events' else 'cases'} to judge."
-    return f"{text} (band {form(verdict.low)} to {form(verdict.high)})."
+    if verdict.light == AMBER and verdict.low <= verdict.realised <= verdict.high:
+        return f"{text}. It is inside the band, but material."
+    return f"{text}."
 
 
 class Scorecard:
@@ -75,10 +83,21 @@ class Scorecard:
         self._rows["tests"].append(names | asdict(verdict) | {"finding": finding})
 
     def count(
-        self, model: str, subject: str, expected: float, seen: float, draws: Floats, tests: int = 1
+        self,
+        model: str,
+        subject: str,
+        expected: float,
+        seen: float,
+        draws: Floats,
+        tests: int = 1,
+        part: bool = False,
     ) -> None:
-        """Test a number of events against draws of what the model allows."""
-        verdict = judge_draws(expected, seen, draws, expected, self.settings, tests)
+        """Test a number of events against draws of what the model allows.
+
+        A `part` of a book is thin while luck alone would often make its miss material.
+        """
+        thin = part and expected < (2 / self.settings.materiality) ** 2
+        verdict = judge_draws(expected, seen, draws, 0 if thin else expected, self.settings, tests)
         self.test(model, subject, "events", verdict)
 
     def mean(
@@ -88,10 +107,11 @@ class Scorecard:
         predicted: ArrayLike,
         realised: ArrayLike,
         history: float,
+        common: float,
         unit: str = "share",
     ) -> None:
-        """Test a mean that was calibrated on `history` cases."""
-        verdict = judge_mean(predicted, realised, history, self.settings)
+        """Test a mean that was calibrated on `history` cases. See `judge_mean`."""
+        verdict = judge_mean(predicted, realised, history, self.settings, common)
         self.test(model, subject, unit, verdict)
 
     def rankings(self, model: str, rankings: dict[str, binary.Discrimination]) -> None:

@@ -20,6 +20,7 @@ MODELS = {
     "vts": "VT rate",
     "credit_loss": "Credit loss",
     "vt_loss": "VT loss",
+    "provision": "Provision",
     "ranking": "Ranking of loans by risk",
     "lgd": "Loss given default",
     "cure": "Cure rate",
@@ -38,6 +39,13 @@ class Light(NamedTuple):
     light: str
     finding: str
     miss: float = math.nan
+    miss_low: float = math.nan
+    miss_high: float = math.nan
+
+    @classmethod
+    def of(cls, light: str, finding: str, verdict: lights.Verdict) -> "Light":
+        ends = verdict.excess(verdict.low), verdict.excess(verdict.high)
+        return cls(light, finding, verdict.miss, *ends)
 
 
 def _out_of_time_light(tests: pd.DataFrame, model: str) -> Light:
@@ -46,20 +54,22 @@ def _out_of_time_light(tests: pd.DataFrame, model: str) -> Light:
         raise Skipped(NO_EVENT)
     light = lights.worst(tests["light"])
     tests = tests[tests["light"] == light]
-    return Light(light, tests["finding"].iloc[0], _verdicts(tests)[0].miss)
+    return Light.of(light, tests["finding"].iloc[0], _verdicts(tests)[0])
 
 
-def _stability_light(table: pd.DataFrame) -> Light:
+def _stability_light(table: pd.DataFrame, settings: BacktestSettings) -> Light:
     table = table.sort_values("stability_index", ascending=False)
     light = lights.worst(table["light"])
     if light not in (lights.RED, lights.AMBER, lights.GREEN):
         return Light(lights.THIN, "Too few loans to judge any driver.")
     row, moved = table[table["light"] == light].iloc[0], table["light"].isin(["red", "amber"]).sum()
+    aged = (table["light"] == lights.AGEING).sum()
     return Light(
         light,
-        f"{moved} of {len(table)} distributions have shifted. The largest move is in "
-        f"{row['driver']} among {row['population']}, with an index of "
-        f"{row['stability_index']:.2f}.",
+        f"{moved} of {len(table)} distributions have shifted"
+        + (f", besides {aged} that moved as the book aged" if aged else "")
+        + f". The largest move is in {row['driver']} among {row['population']}, with an index of "
+        f"{row['stability_index']:.2f} against a limit of {settings.stability_amber:.2f}.",
     )
 
 
@@ -71,7 +81,7 @@ def _published_light(table: pd.DataFrame, settings: BacktestSettings) -> Light:
     row, verdict = table.iloc[judged.index(light)], _verdicts(table)[judged.index(light)]
     subject = f"{SUBJECTS[row['measure']]} since {row['published']:%b %Y}"
     unit = "amount" if "loss" in row["measure"] else "events"
-    return Light(light, describe(verdict, subject, unit), verdict.miss)
+    return Light.of(light, describe(verdict, subject, unit), verdict)
 
 
 def _verdicts(table: pd.DataFrame) -> list[lights.Verdict]:
@@ -89,6 +99,9 @@ def _drift_light(table: pd.DataFrame) -> Light:
         row["light"],
         f"Largest move since {row['previous_month']:%b %Y}: {row['parameter']}, from "
         f"{form(row['previous'])} to {form(row['value'])}.",
+        row["change"],
+        -row["limit"],
+        row["limit"],
     )
 
 
@@ -98,7 +111,7 @@ def findings(read: Callable[[str], pd.DataFrame], settings: BacktestSettings) ->
     for model, label in MODELS.items():
         try:
             if model == "stability":
-                judged = _stability_light(read("backtest_stability"))
+                judged = _stability_light(read("backtest_stability"), settings)
             elif model == "published":
                 judged = _published_light(read("backtest_published"), settings)
             elif model == "drift":
@@ -108,7 +121,7 @@ def findings(read: Callable[[str], pd.DataFrame], settings: BacktestSettings) ->
         except Skipped as reason:
             judged = Light(lights.NOT_RUN, str(reason))
         rows.append({"model": model, "label": label, **judged._asdict()})
-        light, finding, _ = judged
+        light, finding, *_ = judged
         if light in (lights.RED, lights.AMBER, lights.GREEN):
             message = f"{light.capitalize()}. {finding}"
             found.check(f"{model}_not_red", light != lights.RED, message, light=light)

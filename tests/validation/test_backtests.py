@@ -42,6 +42,10 @@ def test_every_model_is_tested_and_a_light_without_data_is_no_passed_check(demo_
         check = checks[f"{model}_not_red"]
         assert check.passed is {"red": False, "amber": True, "green": True}.get(light)
         assert not check.blocking
+    table = by_model(demo_results, "backtest_lights").drop(["ranking", "stability"])
+    judged = table[table["light"].isin(["red", "amber", "green"])]
+    assert (judged["miss_low"] < judged["miss_high"]).all()
+    assert (judged.query("light == 'green'")["miss"].abs() <= 0.25).all()
 
 
 def test_doubled_vts_and_a_rise_in_lgd_turn_red_through_the_whole_pipeline(tmp_path):
@@ -72,6 +76,10 @@ def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_pa
         43 / published["defaults"] - 1, rel=1e-3
     )
     assert tests.loc[["vts", "transitions"], "light"].tolist() == ["not run"] * 2
+    assert tests.loc["provision", "predicted"] == pytest.approx(first.summary["ecl"]["total"])
+    assert "published" in tests.loc["provision", "finding"]
+    assert results.summary["backtest"]["lights"]["stability"] == "green"
+    assert "ageing" in set(results.frame("backtest_stability")["light"])
 
     drift = results.frame("backtest_drift").set_index("parameter")["previous"].dropna()
     recalibrated = results.frame("backtest_parameters").set_index("parameter")["value"]

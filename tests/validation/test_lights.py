@@ -1,16 +1,21 @@
 """How often the lights turn red, by repeated simulation, and what they do with little data."""
 
+import datetime as dt
+
 import numpy as np
 import pandas as pd
 import pytest
 from pydantic import ValidationError
 from scipy import special, stats
 
-from lossbook.validation import _draws, _lights, discrimination, pool, stability
+from lossbook.validation import _draws, _lights, discrimination, pool, provision, stability
+from lossbook.validation._continuous import common_error
 from lossbook.validation._settings import BacktestSettings
+from lossbook.validation.drift import Population, driver_stability, moved_by_ageing
 
 SETTINGS = BacktestSettings()
-LOANS, YEARS = 4000, 4
+SIGNIFICANCE = BacktestSettings(materiality=100)
+LOANS = 4000
 
 
 def yearly_counts(random, rate, rho, size, loans=LOANS):
@@ -18,27 +23,26 @@ def yearly_counts(random, rate, rho, size, loans=LOANS):
     return random.binomial(loans, special.ndtr(shocked))
 
 
-def one_backtest(random, rho, multiplier=1.0):
-    """A model of the right form, calibrated on a history of its own, against a new year."""
+def one_backtest(random, rho, multiplier=1.0, settings=SIGNIFICANCE):
+    """A right model, whose scenarios know each exposure but not each LGD, against a new year."""
 
     def amounts(count):
         return random.gamma(4, 2500, count) * random.beta(1, 1.5, count)
 
-    past = amounts(random.binomial(LOANS * YEARS, 0.02))
-    rate = len(past) / (LOANS * YEARS)
+    counts = yearly_counts(random, 0.02, rho, (4000, 1))
     forecast = pool.Forecast(
-        events=np.array([rate * LOANS]),
-        exposure=np.array([rate * LOANS * 10_000]),
-        loss=np.array([rate * LOANS * past.mean()]),
-        simulated=yearly_counts(random, rate, rho, (4000, 1)),
-        chances=np.full(LOANS, rate),
-        history=len(past),
-        past_losses=past,
+        events=np.array([0.02 * LOANS]),
+        exposure=np.array([0.02 * LOANS * 10_000]),
+        loss=np.array([0.02 * LOANS * 4000]),
+        simulated=counts,
+        simulated_loss=0.4 * random.gamma(4 * counts, 2500),
+        chances=np.full(LOANS, 0.02),
+        variation=pool.severity_variation(random.gamma(4, 2500, 300), random.beta(1, 1.5, 300)),
     )
     hit = np.arange(LOANS) < yearly_counts(random, 0.02 * multiplier, rho, None)
     outcomes = pd.DataFrame({"event": hit, "months": 1, "censored": False, "exposure": 1e4})
     outcomes["loss"] = np.r_[amounts(hit.sum()), np.zeros((~hit).sum())]
-    verdicts = pool.compare(forecast, outcomes, True, SETTINGS).verdicts
+    verdicts = pool.compare(forecast, outcomes, True, settings).verdicts
     return verdicts["events"].light, verdicts["loss"].light
 
 
@@ -64,6 +68,75 @@ def test_a_right_forecast_is_red_as_rarely_as_stated(rho, fewer_draws):
 def test_doubled_vt_rates_turn_red(fewer_draws):
     random = np.random.default_rng(2)
     assert [one_backtest(random, 0.0, 2)[0] for _ in range(40)] == ["red"] * 40
+
+
+def test_doubled_defaults_are_seldom_green_however_wide_the_band(fewer_draws):
+    random = np.random.default_rng(2)
+    lights = [one_backtest(random, 0.015, 2, SETTINGS)[0] for _ in range(100)]
+    assert lights.count("green") < 15 and lights.count("red") > 45
+
+
+@pytest.mark.parametrize(
+    ("spread", "realised", "light"),
+    [
+        (60, 120, "green"),
+        (60, 139, "amber"),
+        (60, 70, "amber"),
+        (20, 145, "amber"),
+        (30, 165, "red"),
+    ],
+)
+def test_a_material_miss_is_never_green(spread, realised, light):
+    draws = np.random.default_rng(6).normal(100, spread, 20_000)
+    assert _lights.judge_draws(100, realised, draws, 100, SETTINGS).light == light
+
+
+def test_a_right_lgd_with_a_cycle_is_red_far_less_often_once_the_cycle_is_allowed_for():
+    random, years, red = np.random.default_rng(8), np.arange(1800) // 300, np.zeros(2)
+    errors = []
+    for _ in range(300):
+        losses = random.normal(0.4, 0.3, 1800) + random.normal(0, 0.06, 6)[years]
+        past, new = losses[:1500], losses[1500:]
+        errors.append(common_error(past - past.mean(), years[:1500]))
+        for place, common in enumerate((0, errors[-1])):
+            verdict = _lights.judge_mean([past.mean()] * 300, new, 1500, SIGNIFICANCE, common)
+            red[place] += verdict.light == "red"
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(0.06 * np.sqrt(1.2), rel=0.06)
+    assert red[0] > 100 and red[1] < 12
+
+
+def test_a_provisions_cost_is_what_hindsight_would_have_provided():
+    rows = [
+        # ecl, lifetime, event, months, censored, loss, ecl_today
+        (10, 30, "default", 6, False, 500, 400),
+        (10, 30, "default", 14, False, 500, 400),
+        (10, 30, None, 18, False, np.nan, 25),
+        (30, 30, None, 18, False, np.nan, 25),
+        (30, 30, "settled", 3, False, np.nan, np.nan),
+        (30, 30, "removed", 3, True, np.nan, np.nan),
+    ]
+    columns = ["ecl", "ecl_lifetime", "event", "months", "censored", "loss", "ecl_today"]
+    loans = pd.DataFrame(rows, columns=columns).assign(ecl_12m=10, apr=0.12)
+    cost = [500 / 1.01**6, 0, 0, 25 / 1.01**18, 0, 27.5]
+    assert provision.performing_cost(loans) == pytest.approx(cost)
+    then = pd.DataFrame({"loan_id": ["a"], "default_month": pd.Timestamp("2020-01")})
+    then = then.assign(exposure=1000, discount_rate=0.12, completed_lgd=0.4)
+    revised = provision.revisions(then, then.assign(completed_lgd=0.5), dt.date(2020, 4, 1))
+    assert revised == pytest.approx([100 * 1.01**3])
+
+
+def test_ageing_excuses_only_the_drivers_that_it_moves():
+    drivers = ["age_months", "apr", "behaviour_score"]
+    before = pd.DataFrame(np.random.default_rng(9).normal(size=(3000, 3)), columns=drivers)
+
+    def lights(months_older, share_new):
+        ageing = moved_by_ageing(drivers, months_older, share_new, at_default=False)
+        table = driver_stability([Population("pool", before, before + 1, ageing)], SETTINGS)
+        return table["light"].tolist()
+
+    assert lights(12, 0.0) == ["ageing", "ageing", "red"]
+    assert lights(5, 0.4) == ["ageing", "red", "red"]
+    assert lights(-5, 0.8) == ["red", "red", "red"]
 
 
 def lgd_light(random, rise):

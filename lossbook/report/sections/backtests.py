@@ -62,8 +62,8 @@ def _paths(results: Results) -> Iterator[Block]:
     band = f"{100 * (1 - settings.amber_level):g}% band"
     yield Paragraph(
         f"The {paths['loans'].iloc[0]:,} loans performing {settings.months} months ago were "
-        "simulated with models that knew nothing later. The bands allow for correlation between "
-        "loans, for chance, and for the error of calibrating on a limited history."
+        "simulated with models that knew nothing later. The bands come from those scenarios, as "
+        "capital does, with the luck of each event's severity added."
     )
     for measure, (title, label) in _MEASURES.items():
         rows, rate = paths[paths["measure"] == measure], "loss" not in measure
@@ -215,7 +215,8 @@ def _stability(results: Results) -> Iterator[Block]:
         horizontal=True,
         read=f"Performing loans are compared with those of {settings.months} months ago, and new "
         "loans and defaults with all earlier ones. Past the lines, a model is being used on loans "
-        "unlike those it knew. Samples too small to judge are left out.",
+        "unlike those it knew. Shifts that ageing explains, and samples too small to judge, are "
+        "left out.",
     )
     yield Table(
         "Stability of every driver",
@@ -271,12 +272,22 @@ def build(results: Results) -> Section:
                 f"{len(lights) - red - amber - green} could not be judged. A forecast is amber "
                 "when a right model would miss by as much, either way, less than "
                 f"{100 * settings.amber_level:g}% of the time, and red below "
-                f"{100 * settings.red_level:g}%. Among so many, expect an amber now and then."
+                f"{100 * settings.red_level:g}%. A miss of more than "
+                f"{100 * settings.materiality:g}% is never green, even inside its band, and one of "
+                "twice that is red outside it. Among so many, expect an amber now and then."
             ),
             Table(
                 "Traffic lights",
                 lights,
-                {"label": "Model", "light": ("Light", "light"), "finding": "Finding"},
+                {
+                    "label": "Model",
+                    "light": ("Light", "light"),
+                    "miss": ("Miss", "+percent:0"),
+                    "miss_low": ("Band from", "+percent:0"),
+                    "miss_high": ("to", "+percent:0"),
+                    "finding": "Finding",
+                },
+                "The miss is the outcome's excess over the forecast, as a share of the forecast.",
             ),
             *part("Forecast against outcome", _paths, results),
             *part("Model by model", _models, results),
