@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from lossbook.assets._runtime import Results, Step
-from lossbook.core.ids import rows_of
+from lossbook.core.ids import is_in, rows_of
 from lossbook.curves.inputs import origination_ltv
 from lossbook.transitions.subgroups import USUAL_COLUMNS
 from lossbook.validation.drift import Population, moved_by_ageing
@@ -39,8 +39,11 @@ def populations(step: Step, earlier: Results) -> Iterator[Population]:
     """The drivers of performing loans, new loans and defaults, then and now."""
     loans, end = _loan_drivers(step), pd.Timestamp(earlier.month) + pd.offsets.MonthEnd()
     new = loans.pop("origination_date") > end
-    share_new = new.sum() / max(step.stored("pool").rows, 1) if step.has("pool") else 0.0
+    share_new = float(new.mean())
     if earlier.has("pool") and step.has("pool"):
+        # By the pools and not by date, since seasoned loans may have been bought.
+        now, then = (each.frame("pool", ["loan_id"])["loan_id"] for each in (step, earlier))
+        share_new = 1 - is_in(now, then).mean()
         before, after = _performing(earlier, loans), _performing(step, loans)
         older = after["age_months"].mean() - before["age_months"].mean()
         ageing = moved_by_ageing(before.columns, older, share_new, at_default=False)
