@@ -129,9 +129,9 @@ def _test_provision(
     performing, in_default = inputs.provided_for(step, then, known)
     if published:
         published.close()
-    error = tests.lgd_common_error(inputs.fitted_defaults(earlier)) if len(in_default) else 0.0
+    error = tests.lgd_common_error(inputs.fitted_defaults(earlier)).size if len(in_default) else 0.0
     made = "recomputed" if then is earlier else "published"
-    subject = f"Losses on the provision {made} for {earlier.month:%b %Y}"
+    subject = f"Loss covered by the provision of {earlier.month:%b %Y}, as {made}"
     provision.judge_provision(card, subject, performing, in_default, losses, error)
 
 

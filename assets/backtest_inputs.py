@@ -16,7 +16,14 @@ from lossbook.core.months import months_between
 from lossbook.errors import Skipped
 from lossbook.lgd.projection import Projection
 from lossbook.validation import drift
-from lossbook.validation.pool import SUBJECTS, PoolTest, lgvt_of, severity_variation, stored_draws
+from lossbook.validation.pool import (
+    MEASURES,
+    SUBJECTS,
+    PoolTest,
+    lgvt_of,
+    severity_variation,
+    stored_draws,
+)
 from lossbook.validation.provision import revisions
 
 if TYPE_CHECKING:
@@ -100,16 +107,19 @@ def _test(
     by_month: pd.DataFrame,
     by_loan: pd.DataFrame,
     simulated: dict[str, np.ndarray],
+    on_cycle: bool,
 ) -> PoolTest:
     outcomes = outcomes_since(step, earlier.month, by_loan["loan_id"], known)
-    variations = {}
+    settings, left_out = earlier.config.simulation, {}
+    counts = earlier.frame("event_counts", ["defaults", "vts"]).sum()
     for event, (table, share) in _PAST_LOSSES.items():
         cases = earlier.frame(table, ["exposure", share]).dropna() if earlier.has(table) else None
         past = np.empty((2, 0)) if cases is None else cases.to_numpy(float).T
-        variations[event] = severity_variation(*past)
-    if earlier.config.simulation.lgd_volatility:  # The engine then draws each LGD itself.
-        variations["default"] = 0.0
-    return PoolTest(outcomes, by_month, by_loan, simulated, variations, step.config.backtest)
+        drawn = event == "default" and settings.lgd_volatility
+        # The cycle's scenarios hold the doubt about calibration, and a copula's do not.
+        history = 0 if on_cycle else counts[MEASURES[event][0]]
+        left_out[event] = 0.0 if drawn else severity_variation(*past), history
+    return PoolTest(outcomes, by_month, by_loan, simulated, left_out, step.config.backtest)
 
 
 def recomputed(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
@@ -121,7 +131,8 @@ def recomputed(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
     by_month, by_loan = result.expected.by_month, result.expected.by_loan
     if engine.no_losses:
         by_month = by_month.assign(credit_loss=np.nan, vt_loss=np.nan)
-    return _test(step, earlier, known, by_month, by_loan, simulated)
+    on_cycle = engine.dependence.cycle is not None
+    return _test(step, earlier, known, by_month, by_loan, simulated, on_cycle)
 
 
 def as_published(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
@@ -129,7 +140,8 @@ def as_published(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
     by_month = earlier.frame("simulation_by_month").head(months_between(earlier.month, step.month))
     simulated = stored_draws(earlier.frame("simulation_bands"), len(by_month))
     by_loan = earlier.frame("simulation_loans", ["loan_id", "defaults", "vts"])
-    return _test(step, earlier, known, by_month, by_loan, simulated)
+    on_cycle = earlier.has("cycle_laws") and not earlier.config.simulation.sets_copula
+    return _test(step, earlier, known, by_month, by_loan, simulated, on_cycle)
 
 
 def provided_for(step: Step, then: Results, known: pa.Table) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,13 @@ class TTest:
     p_value: float = math.nan
 
 
+class CommonError(NamedTuple):
+    """A standard deviation, and the degrees of freedom with which it is known."""
+
+    size: float = 0.0
+    freedom: float = math.inf
+
+
 def _varies(values: Floats) -> bool:
     return bool(np.ptp(values) > 1e-12 * max(1.0, np.abs(values).max()))
 
@@ -62,15 +70,15 @@ def accuracy(predicted: ArrayLike, realised: ArrayLike) -> Accuracy:
     )
 
 
-def common_error(misses: ArrayLike, years: ArrayLike) -> float:
-    """How far a year's mean miss strays for reasons that its cases share, as a standard deviation.
+def common_error(misses: ArrayLike, years: ArrayLike) -> CommonError:
+    """How far a year's mean miss strays for reasons that its cases share.
 
     It is the spread between past `years`, net of sampling noise, with the prior as one more year.
     The model's level rests on those years too, which adds to the error.
     """
     values = pd.Series(as_floats(misses)).dropna()
     if len(values) < 2:
-        return 0.0
+        return CommonError()
     groups = values.groupby(np.asarray(years)[values.index])
     sizes, variance, freedom = groups.size(), values.var(), groups.ngroups - 1
     between = 0.0
@@ -78,8 +86,10 @@ def common_error(misses: ArrayLike, years: ArrayLike) -> float:
         within = ((values - groups.transform("mean")) ** 2).sum() / (len(values) - len(sizes))
         spread = sizes @ (groups.mean() - values.mean()) ** 2 - freedom * within
         between = max(spread, 0) / (len(values) - sizes @ sizes / len(values))
-    blended = (freedom * between + COMMON_SHARE * variance) / (freedom + 1)
-    return math.sqrt(blended * (1 + sizes @ sizes / len(values) ** 2))
+    measured, assumed = freedom * between, COMMON_SHARE * variance
+    blended = (measured + assumed) / (freedom + 1) * (1 + sizes @ sizes / len(values) ** 2)
+    certainty = freedom * (1 + assumed / measured) ** 2 if measured else math.inf
+    return CommonError(math.sqrt(blended), certainty)
 
 
 def t_test(predicted: ArrayLike, realised: ArrayLike, calibration_error: float = 0.0) -> TTest:

@@ -18,18 +18,21 @@ def from_quantiles(levels: Floats, quantiles: Floats) -> Floats:
 
 
 def as_observed(
-    counts: Floats, losses: Floats, share_seen: Floats, variation: float
+    counts: Floats, losses: Floats, share_seen: Floats, variation: float, history: float = 0
 ) -> tuple[Floats, Floats]:
     """The engine's cumulative counts and losses (scenarios, months), as a tape would show them.
 
-    The scenarios hold the economy and the doubt about calibration. This takes out the events of
-    censored loans, and gives each event's severity this coefficient of `variation`.
+    This takes out the events of censored loans, and gives each event's severity this coefficient
+    of `variation`. With `history`, it adds the error of having calibrated on so many events.
     """
     random, copies = np.random.default_rng(0), (-(-DRAWS // len(counts)), 1)
     whole = np.tile(counts.astype(np.int64), copies)
     seen = random.binomial(whole, share_seen.clip(0, 1)) if share_seen.min() < 1 else whole
     spread = max(variation, 1e-6) ** 2
     each = np.tile(losses, copies) / np.maximum(whole, 1)
+    if history:  # Jeffreys' gamma law for the rate, and the error of a mean for the severity.
+        seen = np.round(seen * random.gamma(history + 0.5, 1 / history, (len(seen), 1)))
+        each = each * random.gamma(history / spread, spread / history, (len(seen), 1))
     return seen.astype(float), random.gamma(seen / spread, spread) * each
 
 

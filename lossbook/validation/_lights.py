@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from lossbook.validation._binary import Discrimination
-from lossbook.validation._continuous import t_test
+from lossbook.validation._continuous import CommonError, t_test
 from lossbook.validation._inputs import Floats, pairs
 from lossbook.validation._settings import BacktestSettings
 from lossbook.validation._stability import Stability
@@ -100,20 +100,27 @@ def judge_mean(
     realised: ArrayLike,
     history: float,
     settings: BacktestSettings,
-    common: float = 0.0,
+    common: CommonError | None = None,
 ) -> Verdict:
     """The t-test of a mean that was calibrated on `history` cases (infinity if it was given).
 
-    `common` is the standard deviation of what moves all the cases together.
+    `common` is what moves all the cases together.
     """
     x, y = pairs(predicted, realised)
     if len(y) < settings.min_cases:
         return Verdict(THIN, *((x.mean(), y.mean()) if len(y) else ()))
     calibration = float((y - x).std(ddof=1)) / math.sqrt(max(history, 1))
-    test = t_test(x, y, math.hypot(calibration, common))
-    reach = test.error * special.stdtrit(len(y) - 1, 1 - settings.amber_level / 2)
-    light = _light(test.p_value, x.mean(), y.mean(), settings)
-    return Verdict(light, x.mean(), y.mean(), x.mean() - reach, x.mean() + reach, test.p_value)
+    size, known = common or CommonError()
+    test = t_test(x, y, math.hypot(calibration, size))
+    if not test.error > 0:
+        return Verdict(THIN, x.mean(), y.mean())
+    # Satterthwaite's degrees of freedom, as the common part rests on few years.
+    share = (size / test.error) ** 2
+    freedom = 1 / max((1 - share) ** 2 / (len(y) - 1) + share**2 / known, 1e-9)
+    p_value = 2 * float(special.stdtr(freedom, -abs(test.statistic)))
+    reach = test.error * special.stdtrit(freedom, 1 - settings.amber_level / 2)
+    light = _light(p_value, x.mean(), y.mean(), settings)
+    return Verdict(light, x.mean(), y.mean(), x.mean() - reach, x.mean() + reach, p_value)
 
 
 def judge_ranking(found: Discrimination, settings: BacktestSettings, tests: int = 1) -> Verdict:

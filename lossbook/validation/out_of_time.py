@@ -7,7 +7,7 @@ from lossbook.errors import Skipped
 from lossbook.securitisation import _correlation, _parameters, _seasoning
 from lossbook.transitions._matrix import WHOLE_BOOK, bucket_of, buckets, ordered, with_whole_book
 from lossbook.validation._binary import Discrimination
-from lossbook.validation._continuous import common_error
+from lossbook.validation._continuous import CommonError, common_error
 from lossbook.validation._draws import correlated_total
 from lossbook.validation._inputs import Floats
 from lossbook.validation._lights import THIN, Verdict
@@ -26,7 +26,7 @@ def _weighted_lgd(defaults: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return defaults["predicted_lgd"] * weight, defaults["completed_lgd"] * weight
 
 
-def lgd_common_error(past: pd.DataFrame) -> float:
+def lgd_common_error(past: pd.DataFrame) -> CommonError:
     predicted, realised = _weighted_lgd(past)
     return common_error(realised - predicted, past["default_month"].dt.year)
 
@@ -65,7 +65,7 @@ def collections(card: Scorecard, debts: pd.DataFrame, history: float) -> None:
     card.amounts("collections", debts["expected"], debts["paid"])
     # Scaled so that the means are the totals.
     expected, paid = debts["expected"] * len(debts), debts["paid"] * len(debts)
-    common = _COLLECTIONS_SWING * debts["expected"].sum()
+    common = CommonError(_COLLECTIONS_SWING * debts["expected"].sum())
     card.mean("collections", "Payments on open debts", expected, paid, history, common, "amount")
 
 

@@ -47,6 +47,8 @@ class Forecast:
     """Each loan's chance of the event."""
     variation: float
     """How the share lost varies from event to event, which the scenarios leave out."""
+    history: float = 0
+    """The events on which it was calibrated, if the scenarios leave out that error too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,7 @@ def compare(
     )
     share = _ratio(expected[0], forecast.events.cumsum(), 1.0)
     counts, losses = _draws.as_observed(
-        forecast.simulated, forecast.simulated_loss, share, forecast.variation
+        forecast.simulated, forecast.simulated_loss, share, forecast.variation, forecast.history
     )
     draws = {"events": (0, counts)}
     if np.isfinite(realised[2]).all() and np.isfinite(expected[2]).all():
@@ -140,7 +142,8 @@ class PoolTest:
     """Both events' forecasts against the loans' `outcomes`, which are as `compare` takes them.
 
     This is all that the backtests know of the engine. `by_month` and `by_loan` are its expected
-    figures and `simulated` its scenarios, under the names in `MEASURES`. `variations` is by event.
+    figures and `simulated` its scenarios, under the names in `MEASURES`. `left_out` has each event's
+    `variation` and `history`, as in `Forecast`.
     """
 
     def __init__(
@@ -149,7 +152,7 @@ class PoolTest:
         by_month: pd.DataFrame,
         by_loan: pd.DataFrame,
         simulated: dict[str, Floats],
-        variations: dict[str, float],
+        left_out: dict[str, tuple[float, float]],
         settings: BacktestSettings,
     ) -> None:
         self.outcomes, self.by_loan = outcomes, by_loan
@@ -159,7 +162,7 @@ class PoolTest:
             if events.any() or outcomes["event"].isin([event]).any():
                 draws = simulated[names[0]], simulated[names[2]]
                 chances = by_loan[names[0]].to_numpy(float)
-                forecast = Forecast(events, exposure, loss, *draws, chances, variations[event])
+                forecast = Forecast(events, exposure, loss, *draws, chances, *left_out[event])
                 self.comparisons[event] = compare(forecast, outcomes, event, settings)
 
     def score(self, card: Scorecard) -> dict[str, Discrimination]:

@@ -11,7 +11,7 @@ from scipy import special
 
 from lossbook.core.formats import show
 from lossbook.validation import _binary as binary
-from lossbook.validation._continuous import accuracy, t_test
+from lossbook.validation._continuous import CommonError, accuracy, t_test
 from lossbook.validation._inputs import Floats, binary_pairs, pairs, quantile_edges
 from lossbook.validation._lights import (
     AMBER,
@@ -107,7 +107,7 @@ class Scorecard:
         predicted: ArrayLike,
         realised: ArrayLike,
         history: float,
-        common: float,
+        common: CommonError,
         unit: str = "share",
     ) -> None:
         """Test a mean that was calibrated on `history` cases. See `judge_mean`."""

@@ -15,7 +15,7 @@ from lossbook.validation.drift import Population, driver_stability, moved_by_age
 
 SETTINGS = BacktestSettings()
 SIGNIFICANCE = BacktestSettings(materiality=100)
-LOANS = 4000
+LOANS, YEARS = 4000, 4
 
 
 def yearly_counts(random, rate, rho, size, loans=LOANS):
@@ -24,20 +24,27 @@ def yearly_counts(random, rate, rho, size, loans=LOANS):
 
 
 def one_backtest(random, rho, multiplier=1.0, settings=SIGNIFICANCE):
-    """A right model, whose scenarios know each exposure but not each LGD, against a new year."""
+    """A model of the right form, calibrated on a history of its own, against a new year.
+
+    As the engine's do under a copula, its scenarios know each exposure but not each LGD.
+    """
 
     def amounts(count):
         return random.gamma(4, 2500, count) * random.beta(1, 1.5, count)
 
-    counts = yearly_counts(random, 0.02, rho, (4000, 1))
+    history = random.binomial(LOANS * YEARS, 0.02)
+    exposure, share = random.gamma(4, 2500, history), random.beta(1, 1.5, history)
+    rate, lgd = history / (LOANS * YEARS), np.average(share, weights=exposure)
+    counts = yearly_counts(random, rate, rho, (4000, 1))
     forecast = pool.Forecast(
-        events=np.array([0.02 * LOANS]),
-        exposure=np.array([0.02 * LOANS * 10_000]),
-        loss=np.array([0.02 * LOANS * 4000]),
+        events=np.array([rate * LOANS]),
+        exposure=np.array([rate * LOANS * 10_000]),
+        loss=np.array([rate * LOANS * 10_000 * lgd]),
         simulated=counts,
-        simulated_loss=0.4 * random.gamma(4 * counts, 2500),
-        chances=np.full(LOANS, 0.02),
-        variation=pool.severity_variation(random.gamma(4, 2500, 300), random.beta(1, 1.5, 300)),
+        simulated_loss=lgd * random.gamma(4 * counts, 2500),
+        chances=np.full(LOANS, rate),
+        variation=pool.severity_variation(exposure, share),
+        history=history,
     )
     hit = np.arange(LOANS) < yearly_counts(random, 0.02 * multiplier, rho, None)
     outcomes = pd.DataFrame({"event": hit, "months": 1, "censored": False, "exposure": 1e4})
@@ -98,10 +105,11 @@ def test_a_right_lgd_with_a_cycle_is_red_far_less_often_once_the_cycle_is_allowe
         losses = random.normal(0.4, 0.3, 1800) + random.normal(0, 0.06, 6)[years]
         past, new = losses[:1500], losses[1500:]
         errors.append(common_error(past - past.mean(), years[:1500]))
-        for place, common in enumerate((0, errors[-1])):
+        for place, common in enumerate((None, errors[-1])):
             verdict = _lights.judge_mean([past.mean()] * 300, new, 1500, SIGNIFICANCE, common)
             red[place] += verdict.light == "red"
-    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(0.06 * np.sqrt(1.2), rel=0.06)
+    sizes = np.array([error.size for error in errors])
+    assert np.sqrt(np.mean(sizes**2)) == pytest.approx(0.06 * np.sqrt(1.2), rel=0.06)
     assert red[0] > 100 and red[1] < 12
 
 
