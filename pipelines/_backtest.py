@@ -72,7 +72,7 @@ def backtest(
     config: str | Path | Mapping[str, Any] | Config | None = None,
     out: str | Path | None = None,
     scheduler: str | None = None,
-    progress: Callable[[str], None] = lambda text: None,
+    progress: Callable[[str], None] | None = None,
 ) -> TrackRecord:
     """Forecast from many past months and compare with what followed, as `lossbook backtest` does.
 
@@ -128,7 +128,7 @@ def _compared(
     present: Results,
     dates: Iterable[tuple[dt.date, Predictions]],
     count: int,
-    progress: Callable[[str], None],
+    progress: Callable[[str], None] | None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     known, rows, gaps = severities(present), [], []
     for done, (date, found) in enumerate(dates, 1):
@@ -144,7 +144,8 @@ def _compared(
             unmeasured = any(pd.isna(row["realised"]) and row["measure"] != "lgd" for row in own)
             if prediction.no_losses or unmeasured:
                 gaps.append((date, name, "losses", prediction.no_losses or NO_LOSS))
-        progress(f"Forecast from {date:%Y-%m} ({done} of {count})")
+        if progress:
+            progress(f"Forecast from {date:%Y-%m} ({done} of {count})")
     not_run = pd.DataFrame(gaps, columns=["as_of", "model", "lacks", "reason"])
     return track_record.forecast_table(rows), not_run.astype({"as_of": "datetime64[s]"})
 

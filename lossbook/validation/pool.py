@@ -142,8 +142,8 @@ class PoolTest:
     """Both events' forecasts against the loans' `outcomes`, which are as `compare` takes them.
 
     This is all that the backtests know of the engine. `by_month` and `by_loan` are its expected
-    figures and `simulated` its scenarios, under the names in `MEASURES`. `left_out` has each event's
-    `variation` and `history`, as in `Forecast`.
+    figures and `simulated` its scenarios, under the names in `MEASURES`. `left_out` has each
+    event's `variation` and `history`, as in `Forecast`.
     """
 
     def __init__(
