@@ -10,6 +10,7 @@ from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast
 from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
 from lossbook.assets.staging import STAGING_READS, with_origination, with_standing
 from lossbook.core.ids import rows_of
+from lossbook.provisions.missed_interest import interest_terms
 from lossbook.provisions.movement import AMOUNTS, pence
 
 if TYPE_CHECKING:
@@ -25,6 +26,10 @@ def basis_of(results: Results) -> tuple[pd.DataFrame, "Forecast"]:
     if results.has_values("loans", "effective_rate"):
         rates = rows_of(results.frame("loans", ["loan_id", "effective_rate"]), loans["loan_id"])
         loans["effective_rate"] = rates["effective_rate"]
+    if results.config.assumptions.lgd is None and results.has("lgd_parameters"):
+        cure_rate = results.frame("lgd_parameters", ["cure_rate"]).iloc[0, 0]
+        most = results.config.events.default_instalments if loans["arrears"].count() else None
+        loans = loans.assign(**interest_terms(results.frame("forecast_exposure"), cure_rate, most))
     return loans, forecast_of(results, source, settings.application_half_life)
 
 

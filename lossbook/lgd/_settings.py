@@ -22,7 +22,8 @@ class WorkoutSettings(Section):
     """How realised loss is measured."""
 
     discount_rate: float | None = Field(default=None, ge=0, lt=1)
-    """Nominal annual rate at which cash is discounted to the default. Unset, each loan's APR."""
+    """Nominal annual rate at which cash is discounted to the default. Unset, each loan's
+    `effective_rate`, or else its APR."""
     max_months: int = Field(default=60, ge=1, le=240)
     """A workout closes this many months after default. Later cash is reported and left out."""
     indirect_cost: float = Field(default=0.0, ge=0)

@@ -197,7 +197,7 @@ def measure(
     state = _states(defaults, panel, cash)
     state[t >= closing] = chain.CLOSED
 
-    rate = defaults["apr"].to_numpy(float)
+    rate = defaults["rate"].to_numpy(float)
     if settings.discount_rate is not None:
         rate = np.full(n, settings.discount_rate)
     discount = np.exp(-t * np.log1p(rate / 12))

@@ -11,6 +11,7 @@ from lossbook.forecast._states import YEAR, Floats, Ints
 from lossbook.forecast.sources import Economy, Forecast, in_chunks, months_left
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.provisions._staging import CLEAR_FOR, stages
+from lossbook.provisions.missed_interest import missed_interest
 from lossbook.simulation import Pool
 from lossbook.simulation._expectation import event_exposures
 
@@ -34,6 +35,7 @@ class Months(NamedTuple):
     default_exposure: Floats
     vt_exposure: Floats
     discount: Floats
+    missed_interest: Floats  # A share of the exposure, lost beside the LGD.
 
 
 def discount_rates(loans: pd.DataFrame) -> Floats:
@@ -49,6 +51,7 @@ def by_month(
         dict(zip(economies, forecast.exits(loans, months, economies), strict=True)),
         *event_exposures(pool)[..., :months],
         np.exp(-np.log1p(discount_rates(loans))[:, None] * np.arange(1, months + 1)),
+        missed_interest(loans, discount_rates(loans), months),
     )
 
 
@@ -82,7 +85,8 @@ def _measure(
     wanted = [Economy(name) for name in names]
     wanted += [Economy(name, "for_staging") for name in weights.index]
     wanted += [Economy(None), Economy(None, "at_origination")]
-    exits, default_exposure, vt_exposure, discount = by_month(forecast, loans, pool, months, wanted)
+    terms = by_month(forecast, loans, pool, months, wanted)
+    exits, default_exposure, vt_exposure, discount, missed = terms
     staging = sum(w * exits[Economy(name, "for_staging")][0] for name, w in weights.items())
     found = {
         "pd_blended": _by_horizon(staging),
@@ -95,7 +99,8 @@ def _measure(
         found[f"pd_{key}"] = _by_horizon(default)
         found[f"exposure_{key}"] = _by_horizon(exposed)
         found[f"undiscounted_{key}"] = _by_horizon(loss)
-        found[f"ecl_{key}"] = _by_horizon(loss * discount)
+        found[f"interest_{key}"] = _by_horizon(interest := exposed * missed)
+        found[f"ecl_{key}"] = _by_horizon((loss + interest) * discount)
         if name is not None:
             falls = forecast.price_falls(pool.horizon + YEAR, name)
             lgvt = forecast.lgvt(loans, vt_exposure, falls)
@@ -165,6 +170,7 @@ def provide(
         "ecl_lifetime": ecl[1],
         "ecl": by_stage(ecl),
         "ecl_neutral": by_stage(found["ecl_neutral"]),
+        "missed_interest": weighted("interest")[1],
         "loss_undiscounted": weighted("undiscounted")[1],
         "vt_loss": by_stage(vt_loss),
         "vt_loss_lifetime": vt_loss[1],

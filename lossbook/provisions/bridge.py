@@ -31,7 +31,8 @@ def bridge(
         "own_settings": shared.sum() - simulated.sum() if apart else 0.0,
         "beyond_horizon": by_month.iloc[len(simulated) :].sum(),
         "scenarios": performing["loss_undiscounted"].sum() - by_month.sum(),
-        "discounting": (performing["ecl_lifetime"] - performing["loss_undiscounted"]).sum(),
+        "missed_interest": performing["missed_interest"].sum(),
+        "discounting": performing.eval("ecl_lifetime - loss_undiscounted - missed_interest").sum(),
         "stage_1_horizon": (one_year["ecl_12m"] - one_year["ecl_lifetime"]).sum(),
         "stage_3": stage_3,
     }

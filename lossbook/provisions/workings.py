@@ -14,7 +14,7 @@ from lossbook.provisions._settings import ProvisionSettings
 
 
 def performing_terms(forecast: Forecast, loans: pd.DataFrame, lgd: Lgd) -> pd.DataFrame:
-    """A row for each loan, scenario and month of its life."""
+    """A row for each loan, scenario and month of its life. Its `lgd` includes missed interest."""
     life, weights = forecast.life(loans), forecast.weights()
     pool = forecast.contracts(loans.assign(lgd=0.0), int(life.max()))
     economies = [Economy(name) for name in weights.index]
@@ -29,7 +29,8 @@ def performing_terms(forecast: Forecast, loans: pd.DataFrame, lgd: Lgd) -> pd.Da
                 "months_ahead": month + 1,
                 "pd": months.exits[Economy(name)][0][cells],
                 "exposure": months.default_exposure[cells].astype(float),
-                "lgd": lgd(fall_in(forecast, pool.horizon, name))[cells].astype(float),
+                "lgd": lgd(fall_in(forecast, pool.horizon, name))[cells]
+                + months.missed_interest[cells],
                 "discount_factor": months.discount[cells],
             }
         )

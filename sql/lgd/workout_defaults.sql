@@ -9,7 +9,7 @@ SELECT
     defaults.closing_status,
     defaults.exposure::DOUBLE AS exposure,
     defaults.balance::DOUBLE AS balance,
-    loans.apr::DOUBLE AS apr,
+    coalesce(nominal_rate(loans.effective_rate), loans.apr)::DOUBLE AS rate,
     date_diff('month', defaults.default_month, $as_of) AS to_as_of,
     date_diff('month', defaults.default_month, defaults.cure_month) AS to_cure,
     date_diff('month', defaults.default_month, defaults.closed_month) AS to_close,

@@ -13,5 +13,8 @@ CREATE MACRO instalments_needed(balance, rate, instalment, balloon) AS
         ELSE ln((instalment - balloon * rate) / (instalment - balance * rate)) / ln(1 + rate)
     END;
 
+-- Twelve times the monthly rate that compounds to this yearly one.
+CREATE MACRO nominal_rate(effective) AS 12 * (pow(1 + effective, 1 / 12) - 1);
+
 -- Under a thousandth of what was lent is the small change that a payoff leaves behind.
 CREATE MACRO owes(balance, financed) AS balance * 1000 >= financed;

@@ -87,6 +87,8 @@ habits AS (
     SELECT
         greatest(count(*) FILTER (good) / 4, 10) AS many,
         count(*) FILTER (good AND unpaid > 0) > many AS rebates,
+        count(*) FILTER (good AND paid > 0) > greatest(count(*) FILTER (good) * 0.9, 10)
+            AS shows_money,
         count(*) FILTER (good AND paid > 0 AND received = 0) > many AS hides_payoffs,
         count(*) FILTER (coalesce(marked_status, 'settled') = 'settled') AS settlements,
         count(*) FILTER (marked_status = 'written_off') > 0 AS marks_write_offs
@@ -102,8 +104,13 @@ judged AS (
             ELSE 0
         END AS forgiven,
         -- A defaulted balance that goes to zero with no money seen has not been repaid.
-        p.marked_status IS NULL AND p.received <= 0
-            AND (p.left_in_default OR (p.in_default AND NOT h.marks_write_offs)) AS charged_off
+        p.received <= 0 AND (
+            (p.by_payment AND p.in_default AND p.paid = 0 AND h.shows_money AND p.owed > 0)
+            OR (
+                p.marked_status IS NULL
+                AND (p.left_in_default OR (p.in_default AND NOT h.marks_write_offs))
+            )
+        ) AS charged_off
     FROM paid_off AS p
     CROSS JOIN habits AS h
 ),

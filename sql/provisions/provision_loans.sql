@@ -20,6 +20,7 @@ SELECT
     (ecl * 0.01)::DECIMAL(18, 2) AS ecl,
     (ecl_neutral * 0.01)::DECIMAL(18, 2) AS ecl_neutral,
     loss_undiscounted,
+    missed_interest,
     (vt_loss * 0.01)::DECIMAL(18, 2) AS vt_loss,
     (vt_loss_lifetime * 0.01)::DECIMAL(18, 2) AS vt_loss_lifetime,
     (hand_back_loss * 0.01)::DECIMAL(18, 2) AS hand_back_loss

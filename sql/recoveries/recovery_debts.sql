@@ -54,7 +54,7 @@ SELECT
     sized.start_month,
     sized.exposure,
     sized.debt::DECIMAL(18, 2) AS debt,
-    coalesce($discount_rate::DOUBLE, loans.apr::DOUBLE) AS discount_rate,
+    coalesce($discount_rate::DOUBLE, nominal_rate(loans.effective_rate), loans.apr) AS discount_rate,
     sized.at_entry AND NOT $at_write_off AS late_entry
 FROM sized
 INNER JOIN loans ON sized.loan_id = loans.loan_id

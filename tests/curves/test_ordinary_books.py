@@ -156,6 +156,14 @@ def test_a_tapes_habits_do_not_make_settlements_into_losses(tmp_path, paid):
     assert set(compute(tape, "events").frame("events")["event"]) == {"settled"}
 
 
+def test_a_default_settled_for_nothing_is_written_off_if_the_tape_shows_payoffs(tmp_path):
+    tape = write_histories(tmp_path, {f"L{n}": "000S" for n in range(12)} | {"bad": "00123S"})
+    rows = pd.read_csv(tape / "performance.csv")
+    rows["payment"] = rows.eval("status == 'settled' and loan_id != 'bad'") * 4600
+    rows.to_csv(tape / "performance.csv", index=False)
+    assert compute(tape, "defaults").frame("defaults")["closing_status"].item() == "written_off"
+
+
 def test_repaid_loans_that_just_stop_being_listed_are_settled(tmp_path):
     histories = {f"L{n:02}": "0" * (2 + n % 5) + "S" for n in range(25)}
     histories |= {"behind": "001", "live": "0" * 9}

@@ -38,6 +38,7 @@ BRIDGE = {
     "own_settings": "The simulation's own settings",
     "beyond_horizon": "Loss after the simulation's horizon",
     "scenarios": "Scenarios: defaults and LGD rise together",
+    "missed_interest": "Interest missed before default",
     "discounting": "Discounting",
     "stage_1_horizon": "Only 12 months in stage 1",
     "stage_3": "Loans already in default (stage 3)",
