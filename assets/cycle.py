@@ -1,6 +1,5 @@
 """The credit cycle that the simulation draws its paths from."""
 
-import numpy as np
 import pandas as pd
 
 from lossbook.assets._runtime import Step, stage
@@ -11,7 +10,7 @@ _COUNTS = {"default": "defaults", "vt": "vts"}
 @stage(
     group="forecast",
     reads=(
-        *("emv_cycle_evidence", "emv_parameters", "forecast_history", "forecast_effects"),
+        *("emv_cycle_evidence", "emv_sensitivities", "forecast_history", "forecast_effects"),
         *("lgd_parameters", "lgvt"),
     ),
     settings=("forecast", "events", "assumptions"),
@@ -39,14 +38,15 @@ def cycle(step: Step) -> None:
             continue
         if fitted is not None and event in fitted["target"].array:
             evidence = fitted[fitted["target"] == event].drop(columns="target")
-            explained = step.frame("emv_parameters").set_index("target")["r_squared"][event]
         else:
             evidence = evidence_of_a_count(events, len(history))
+        if event == "default" and step.has("emv_sensitivities"):
+            explained = step.frame("emv_sensitivities")["r_squared"][0]
         lag = (config.events.default_instalments - 1) * (arrears and event == "default")
         laws[event], figures = posterior(evidence, config.forecast.cycle_sigma, lag)
         rows.append(
             {"event": event, "months": len(history), "events": events, **figures}
-            | {"explained": np.nan_to_num(explained)}
+            | {"explained": explained}
             | {"severity_doubt": severity_doubt(*_mean_severity(step, event))}
         )
     step.write("cycle_laws", pd.concat(laws, names=["event", None]).reset_index(0))

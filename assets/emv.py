@@ -110,6 +110,7 @@ def emv_cells(step: Step) -> None:
         "leave of it.",
         "emv_cycle_evidence": "How well each size and persistence of cycle fits the history.",
         "emv_macro_model": "The regression of the exogenous component on macro series.",
+        "emv_sensitivities": "How far each series of the macro scenarios moves default rates.",
         "emv_forecast": "The exogenous component and the monthly default rate in each scenario.",
         "emv_cutoffs": "The application score that holds first-year PD at a target, by scenario.",
     },

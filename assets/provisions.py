@@ -7,7 +7,7 @@ import pandas as pd
 
 from lossbook.assets._runtime import Check, Results, Step, stage
 from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
-from lossbook.assets.lgd_pool import POOL_LGD_READS, missing_severity, pool_lgd
+from lossbook.assets.lgd_pool import POOL_LGD_READS, loans_in_default, missing_severity, pool_lgd
 from lossbook.assets.staging import STAGING_READS, with_origination, with_standing
 from lossbook.core.ids import rows_of
 from lossbook.provisions.missed_interest import interest_terms
@@ -35,7 +35,7 @@ def basis_of(results: Results) -> tuple[pd.DataFrame, "Forecast"]:
 
 @stage(
     group="provisions",
-    reads=("lgd_best_estimates", *STAGING_READS, *POOL_LGD_READS, *FORECAST_READS),
+    reads=("lgd_best_estimates", "workouts", *STAGING_READS, *POOL_LGD_READS, *FORECAST_READS),
     settings=("provisions", *FORECAST_SETTINGS),
     history=True,
     tables={
@@ -79,7 +79,7 @@ def provisions(step: Step) -> None:
             "effective interest rate, and are discounted at it. Any others are at their APR.",
         )
     loans = with_origination(step, with_standing(step, loans), forecast)
-    in_default, lgd = step.frame("lgd_best_estimates"), partial(pool_lgd, step)
+    in_default, lgd = loans_in_default(step), partial(pool_lgd, step)
     model = ProvisionModel(settings).fit(loans, forecast, lgd=lgd, in_default=in_default)
     table = model.tables.pop("provision_loans")
     cases = sensitivities(table, model.tables["provision_scenarios"], settings)

@@ -18,6 +18,7 @@ from lossbook.emv._model import EmvFit
 from lossbook.emv._rates import ScoreLine, forecast_rates, monthly_rates
 from lossbook.emv._scenarios import Scenario
 from lossbook.emv._scoring import DefaultPaths, Scoring, coefficients, loan_states
+from lossbook.emv._sensitivities import filled
 from lossbook.emv._settings import EmvSettings
 from lossbook.emv._survival import fit_survival
 from lossbook.emv._targets import fit_target, parameters
@@ -118,6 +119,15 @@ class EmvModel(Model):
         by_lag = {name: cycle.autocorrelation(lags) for name, cycle in cycles.items()}
         found.tables["emv_cycle"] = pd.DataFrame({"lag": lags, **by_lag})
         months, half_life = now + 1 + lags, settings.reversion_half_life
+        if scenarios:
+            lags_used = [*settings.macro_lags, *(term.lag for term in settings.macro_terms)]
+            first = int(smoothed.exogenous.months[0]) - max(lags_used) - 12
+            history = filled(history, scenarios, range(first, now + 1))
+            explained = _outlook.under_prior(
+                found, smoothed, explained, history, settings, _log_slope(fit)
+            )
+        else:
+            found.omitted["emv_sensitivities"] = "No macro scenarios are in force."
         basis, paths = _outlook.outlooks(
             found, smoothed, explained, history, scenarios, months, half_life
         )

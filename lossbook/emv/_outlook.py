@@ -12,6 +12,7 @@ from lossbook.emv._macro import MacroModel, Term, fit_macro, select_terms
 from lossbook.emv._model import Smoothed
 from lossbook.emv._rates import ScoreLine
 from lossbook.emv._scenarios import Outlook, Scenario, reverting_outlook, scenario_outlook
+from lossbook.emv._sensitivities import sensitivities
 from lossbook.emv._settings import EmvSettings
 from lossbook.errors import ConfigError, Skipped
 
@@ -40,6 +41,30 @@ def macro_model(
         settings.macro_max_terms,
     )
     return fit_macro(smoothed.exogenous, macro, terms)
+
+
+def under_prior(
+    found: Findings,
+    smoothed: Smoothed,
+    own: MacroModel | None,
+    macro: pd.DataFrame,
+    settings: EmvSettings,
+    scale: float,
+) -> MacroModel | None:
+    """The model that scenarios act through. It adds the table `emv_sensitivities`."""
+    try:
+        model, table = sensitivities(smoothed.exogenous, macro, own, settings, scale)
+    except Skipped as reason:
+        found.omitted["emv_sensitivities"] = str(reason)
+        return own
+    found.tables["emv_sensitivities"] = table
+    if names := ", ".join(table["series"][table["prior_weight"] > 0.5].unique()):
+        found.note(
+            "assumption",
+            f"The history says little about how default rates answer to {names}. A prior, more "
+            "than this book's experience, sets how far those series move the macro scenarios.",
+        )
+    return model
 
 
 def _warn_of_extrapolation(
@@ -74,7 +99,7 @@ def outlooks(
             "to its average as fast as it has in the past. Name a file in [emv] scenarios.",
         )
         return BY_REVERSION, [(Scenario("base", 1.0, 0.0, pd.DataFrame()), reverting)]
-    why = "there is no macro model"
+    why = "none of their series has an expected sign, which [emv] macro_signs would give"
     if model:
         try:
             paths = []

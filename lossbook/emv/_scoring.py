@@ -132,8 +132,8 @@ class Scoring:
         if scenario is not None:
             if not self.follows_scenarios:
                 raise Skipped(
-                    f"The macro scenario {scenario!r} cannot move default rates: there is no "
-                    "macro model, or the scenario file has no forecast for this month."
+                    f"The macro scenario {scenario!r} cannot move default rates: none of its "
+                    "series has an expected sign, or the file has no forecast for this month."
                 )
             if scenario not in weights:
                 raise ConfigError(

@@ -52,7 +52,7 @@ def by_period(workouts: pd.DataFrame, months: int) -> pd.DataFrame:
 def downturn_factor(periods: pd.DataFrame, months: int, mean: float) -> float | None:
     """The worst two consecutive periods over the mean, at least 1. None with too few periods.
 
-    Each period is first drawn towards the mean, by the share of the periods' spread that sampling
+    Each pair is first drawn towards the mean, by the share of the periods' spread that sampling
     noise explains (DerSimonian and Laird's estimate). The worst of several is high by chance alone.
     """
     solid = periods[periods["defaults"] >= MIN_PERIOD_DEFAULTS]
@@ -63,9 +63,12 @@ def downturn_factor(periods: pd.DataFrame, months: int, mean: float) -> float | 
     lgd, noise = solid["completed_lgd"].to_numpy(), solid["standard_error"].to_numpy() ** 2 + 1e-12
     weight = 1 / noise
     excess = weight @ (lgd - np.average(lgd, weights=weight)) ** 2 - (len(lgd) - 1)
-    real = max(excess, 0) / (weight.sum() - weight @ weight / weight.sum())
-    lgd = mean + (lgd - mean) * real / (real + noise)
-    return max(1.0, float(((lgd[:-1] + lgd[1:]) / 2)[consecutive].max()) / mean)
+    # Chance gives the excess a standard deviation of this much, which is not counted as real.
+    real = max(excess - np.sqrt(2 * (len(lgd) - 1)), 0) / (
+        weight.sum() - weight @ weight / weight.sum()
+    )
+    rises = ((lgd[:-1] + lgd[1:]) / 2 - mean) * real / (real + (noise[:-1] + noise[1:]) / 4)
+    return 1 + max(float(rises[consecutive].max()), 0) / mean
 
 
 def distribution(workouts: pd.DataFrame) -> pd.DataFrame:

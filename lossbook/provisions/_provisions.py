@@ -20,6 +20,7 @@ from lossbook.provisions._staging import days_past_due
 from lossbook.provisions.movement import AMOUNTS, pence
 from lossbook.simulation import expect
 from lossbook.simulation._frames import Table
+from lossbook.simulation._stress import MONTHS_TO_SALE
 
 TOLERANCE = 1e-4
 RECONCILED_LOANS = 5000
@@ -69,7 +70,8 @@ class ProvisionModel(Model):
         `forecast` is a fitted `ForecastModel`, or a table of curves. `emv` adds its macro scenarios
         to the first, and takes the place of the default curves of the second.
         `lgd(loans, horizon, vehicle_value_fall)` gives LGD by loan and month, in place of the
-        column. `in_default` has `loan_id`, `balance`, `best_estimate_lgd` and `expected_loss`.
+        column. `in_default` has `loan_id`, `balance`, `best_estimate_lgd` and `expected_loss`,
+        and may have `vehicle_proceeds`, the part of its recovery that falls with vehicle values.
         """
         if isinstance(forecast, ForecastModel):
             forecast = MultiState(forecast.tables, emv.outlook() if emv else None)
@@ -84,9 +86,15 @@ class ProvisionModel(Model):
             {"months_ahead": np.arange(1, len(by_month) + 1), "credit_loss": by_month}
         )
         if in_default is not None:
-            defaulted = _stage_3(in_default)
+            proceeds = in_default.get("vehicle_proceeds", 0 * in_default["balance"])
+            weighted, *falls = (
+                forecast.price_falls(MONTHS_TO_SALE, name).mean()
+                for name in (None, *forecast.scenarios.index)
+            )
+            defaulted = _stage_3(in_default, weighted * proceeds)
             table = pd.concat([table, defaulted], ignore_index=True)
-            scenarios["ecl"] += defaulted["ecl"].sum()
+            neutral = defaulted["ecl_neutral"]
+            scenarios["ecl"] += [(neutral + fall * proceeds).clip(lower=0).sum() for fall in falls]
         found.tables["provision_loans"] = _to_the_penny(table)
         found.tables["provision_scenarios"] = scenarios.round(dict.fromkeys(AMOUNTS, 2))
         self._findings = found
@@ -146,14 +154,17 @@ def _to_the_penny(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: pence(table[name]) / 100 for name in AMOUNTS})
 
 
-def _stage_3(loans: pd.DataFrame) -> pd.DataFrame:
+def _stage_3(loans: pd.DataFrame, added: pd.Series) -> pd.DataFrame:
     lgd = loans["best_estimate_lgd"].clip(lower=0)
     loss = loans["expected_loss"].clip(lower=0)
+    ecl = (loss + added).clip(lower=0)
     return loans[["loan_id", "balance"]].assign(
         stage=3,
         reason="default",
         **dict.fromkeys(("pd_12m", "pd_12m_ttc", "pd_lifetime"), 1.0),
-        **dict.fromkeys(("lgd", "lgd_12m"), lgd),
-        **dict.fromkeys(("ecl_12m", "ecl_lifetime", "ecl", "ecl_neutral"), loss),
+        lgd=lgd + ((ecl - loss) / loans["balance"]).fillna(0),
+        lgd_12m=lgd,
+        **dict.fromkeys(("ecl_12m", "ecl_lifetime", "ecl"), ecl),
+        ecl_neutral=loss,
         **dict.fromkeys(("vt_loss", "vt_loss_lifetime", "hand_back_loss"), 0.0),
     )

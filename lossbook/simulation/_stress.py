@@ -16,6 +16,8 @@ _NAMES = {
     "lgd_multiplier": "LGD",
     "lgvt_multiplier": "LGVT",
 }
+# The cars of loans now in default are taken to sell evenly over this many months.
+MONTHS_TO_SALE = 6
 # By months ahead: default multipliers, and falls in vehicle values. docs/stress.md has the sources.
 _PRESETS: dict[str | None, tuple[dict[int, float], dict[int, float]]] = {
     None: ({}, {}),

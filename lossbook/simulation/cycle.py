@@ -19,7 +19,7 @@ _PERSISTENCE = {0.85: 0.05, 0.92: 0.15, 0.96: 0.35, 0.98: 0.3, 0.99: 0.15}
 # The chance that the next cycle is a fresh draw from the prior, whatever the last one was.
 _UNLIKE_THE_PAST = 0.2
 # What a forecast gets wrong besides the economy, such as the book's mix and its age curve.
-_MODEL_ERROR = 0.12
+_MODEL_ERROR = 0.1
 # The drift of mean severity, as a share of the loss or of the recovery, whichever is less.
 _SEVERITY_DRIFT = 0.1
 _WIDEST_SEVERITY = 0.5

@@ -19,7 +19,6 @@ from lossbook.simulation._stress import Columns
 
 _USUAL_SEGMENTS = ("portfolio", "fuel_type", "term_months")
 _MOST_SEGMENTS = 512
-_MONTHS_TO_SALE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,9 @@ def stressed_in_default(
 ) -> pd.Series:
     """The expected loss under the case of loans already in default, whose cars are sold soon."""
     factor = _stress.multipliers(case, loans["loan_id"], columns)[0]["lgd_multiplier"].to_numpy()
-    loss = loans["expected_loss"] + falls[:_MONTHS_TO_SALE].mean() * loans["vehicle_proceeds"]
+    loss = (
+        loans["expected_loss"] + falls[: _stress.MONTHS_TO_SALE].mean() * loans["vehicle_proceeds"]
+    )
     return np.minimum(loss * factor, np.maximum(loss, loans["balance"]))
 
 

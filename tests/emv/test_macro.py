@@ -12,6 +12,8 @@ from lossbook.emv._macro import Term, expected_sign, fit_macro, monthly, select_
 from lossbook.emv._paths import horizon_sigma
 from lossbook.emv._portfolios import factor_correlations
 from lossbook.emv._scenarios import read_scenarios, reverting_outlook, scenario_outlook
+from lossbook.emv._sensitivities import filled, sensitivities
+from lossbook.emv._settings import EmvSettings
 from lossbook.errors import InputError, Skipped
 
 NOW = int(month_number("2025-12-01"))
@@ -89,6 +91,41 @@ def test_unrelated_slow_series_are_seldom_selected():
         except Skipped:
             pass
     assert selected <= 5
+
+
+def under_prior(exogenous, macro):
+    return sensitivities(exogenous, macro, None, EmvSettings(macro_lags=LAGS), scale=3.0)
+
+
+def test_a_clear_history_outweighs_the_prior_on_a_sensitivity():
+    exogenous, macro, _ = driven()
+    model, table = under_prior(exogenous, macro[["unemployment"]])
+    assert model.coefficients.sum() == pytest.approx(0.1, rel=0.15)
+    assert table.loc[0, ["transform", "lag"]].tolist() == ["level", 3]
+    assert table["prior_weight"][0] < 0.1
+
+
+@pytest.mark.parametrize("coefficient", [-0.1, 0.0, None])
+def test_a_downside_is_worse_whatever_the_history_shows(coefficient):
+    exogenous, macro, _ = driven(coefficient=coefficient or 0.0)
+    base, down = both = scenarios(
+        HEAD + "a,1,2026-01,5\na,1,2027-12,5\nb,0,2026-01,5\nb,0,2027-12,9\n"
+    )
+    macro = filled(macro[:0] if coefficient is None else macro, both, range(NOW - 129, NOW + 1))
+    model, table = under_prior(exogenous, macro)
+    low, high = (scenario_outlook(model, s.joined(macro), AHEAD, 12).mean for s in (base, down))
+    assert (high - low)[7:24].min() > 0
+    if coefficient is None:  # The series has no history at all.
+        assert table["prior_weight"][0] == pytest.approx(1)
+        assert table["effect"][0] > table["prior_effect"][0] == 2
+
+
+def test_a_sensitivity_does_not_jump_as_the_evidence_grows():
+    planted = np.linspace(0, 0.03, 7)
+    found = [
+        under_prior(*driven(coefficient=each)[:2])[0].coefficients[:6].sum() for each in planted
+    ]
+    assert 0 < np.diff(found).min() < np.diff(found).max() < 1.3 * planted[1]
 
 
 def test_quarterly_series_are_interpolated_and_stale_ones_are_not_carried_far():

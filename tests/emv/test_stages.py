@@ -120,6 +120,9 @@ def test_the_provision_covers_the_book_and_follows_the_stages(world):
     scenarios = results.frame("provision_scenarios").set_index("scenario")
     assert scenarios["weight"] @ scenarios["ecl"] == pytest.approx(total, abs=1)
     assert scenarios.loc["down", "ecl"] > total > scenarios.loc["base", "ecl"]
+    stage_3 = loans.query("stage == 3")[["ecl", "ecl_neutral"]].sum()
+    assert stage_3["ecl"] > stage_3["ecl_neutral"]
+    assert stage_3["ecl"] == pytest.approx(results.summary["in_default"]["expected_loss"], abs=1)
     cutoffs = results.frame("emv_cutoffs").groupby("scenario")["cutoff"].mean()
     assert cutoffs["down"] > cutoffs["base"]
 
@@ -129,18 +132,25 @@ def test_capital_follows_from_the_stored_loans(world):
 
     results = world.results
     loans, capital = results.frame("provision_loans").query("stage < 3"), results.summary["capital"]
-    pds, rho = loans["pd_12m_ttc"], capital["correlation"]
+    methods = results.frame("capital_economic").set_index(["method", "basis"])
+    pds, rho = loans["pd_12m_ttc"], methods["correlation"]["vasicek", "ttc"]
     tail = ndtr((ndtri(pds) + np.sqrt(rho) * ndtri(0.999)) / np.sqrt(1 - rho))
-    assert capital["economic"] == pytest.approx(
+    assert methods["capital"]["vasicek", "ttc"] == pytest.approx(
         (loans["balance"] * loans["lgd_12m"]) @ (tail - pds)
     )
-    lgd = (
-        loans["lgd_12m"]
-        * results.frame("lgd_parameters", ["margin", "downturn_factor"]).prod(axis=1)[0]
-    )
+    prudence = results.frame("lgd_parameters", ["margin", "downturn_factor"]).prod(axis=1)[0]
+    lgd = (loans["lgd_12m"] * prudence).clip(lower=0.15)
     rwa = loans["balance"] @ irb_risk_weight(pds.clip(lower=0.0005), lgd)
     assert results.frame("capital_irb")["rwa"][0] == pytest.approx(rwa)
-    assert capital["aggregated"] == pytest.approx(capital["economic"], rel=0.15)
+
+    year = results.summary["year_ahead"]["credit_loss"]
+    assert capital["economic"] == pytest.approx(year["quantiles"]["0.999"] - year["expected"])
+    risk = results.frame("simulation_risk").set_index(["measure", "month", "level"])["quantile"]
+    assert year["quantiles"]["0.999"] == risk["credit_loss", 12, 0.999]
+    assert capital["aggregated"] == pytest.approx(capital["economic"])
+    assert capital["all_losses"] > capital["economic"]
+    assert {"subgroup", "basel", "log_log_normal"} < set(methods.index.get_level_values(0))
+    assert methods["reason"].notna().all()
 
 
 def test_the_simulation_on_these_curves_expects_the_provisions_lifetime_loss(world):
@@ -189,8 +199,8 @@ def test_without_the_model_provisions_use_the_curves_and_say_so(world):
     assert set(results.frame("provision_stages")["reason"]) == {"performing", "past_due", "default"}
     notes = " ".join(note.text for note in results.notes)
     assert "PDs from the default curves" in notes
-    assert "Basel's asset correlation" in notes
-    assert 0.03 < results.summary["capital"]["correlation"] < 0.16
+    assert results.summary["cycle"]["prior_weight"] == pytest.approx(1)
+    assert results.summary["capital"]["economic"] > results.summary["ecl"]["stage_1"]["ecl"] / 2
     with pytest.raises(Skipped, match="needs 1000000 defaults"):
         pool_default_paths(results, results.frame("pool"), 60)
 

@@ -10,7 +10,7 @@ from lossbook.lgd._equation import Equation
 from lossbook.lgd._terms import candidates
 from lossbook.lgd._two_stage import SECOND_STAGES
 from lossbook.lgd.collectors import cutoff_curve
-from lossbook.lgd.conservatism import bootstrap_means, downturn_factor
+from lossbook.lgd.conservatism import bootstrap_means, by_period, downturn_factor
 from lossbook.lgd.league import holdout_by_loan, latest
 
 DRIVERS = ["ltv", "kind", "exposure", "noise"]
@@ -177,9 +177,26 @@ def test_the_downturn_is_the_worst_consecutive_pair():
             "completed_lgd": [0.6, 0.2, 0.5, 0.46, 0.3, 1.0],
         }
     )
+    periods["standard_error"] = 0.0
     assert downturn_factor(periods, 12, 0.4) == pytest.approx(1.2)
     assert downturn_factor(periods, 12, 0.5) == 1
     assert downturn_factor(periods[:2], 12, 0.4) is None
+
+
+@pytest.mark.parametrize(("size", "planted", "within"), [(25, 1.0, 0.05), (400, 1.3, 0.03)])
+def test_the_downturn_factor_tells_a_downturn_from_noise(size, planted, within):
+    rng, year, found = np.random.default_rng(0), np.arange(8).repeat(size), []
+    chance = 0.4 * np.where(np.isin(year, (3, 4)), planted, (8 - 2 * planted) / 6)
+    for _ in range(60):
+        lgd, exposure = 1.0 * (rng.random(len(year)) < chance), rng.lognormal(9, 0.5, len(year))
+        workouts = pd.DataFrame(
+            {"default_month": (year + 45).astype("datetime64[Y]").astype("datetime64[s]")}
+            | {"exposure": exposure, "realised_lgd": lgd, "completed_lgd": lgd}
+        ).assign(closed=True, cure_probability=0.0)
+        found.append(
+            downturn_factor(by_period(workouts, 12), 12, np.average(lgd, weights=exposure))
+        )
+    assert np.mean(found) == pytest.approx(planted, abs=within)
 
 
 def test_the_cutoff_curve_is_a_confusion_matrix():

@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate
 from scipy.special import ndtr, ndtri
 
 from lossbook.errors import InputError
-from lossbook.provisions import irb_risk_weight
+from lossbook.provisions import CapitalModel, irb_risk_weight
 from lossbook.provisions._capital import Portfolio, aggregate, log_log_normal_quantile
 from lossbook.securitisation._vasicek import vasicek_quantile
 
@@ -68,4 +69,17 @@ def test_the_normal_approximation_is_exact_for_small_shocks():
     np.testing.assert_allclose(table["normal_contribution"], table["contribution"], rtol=0.05)
     assert table["normal_contribution"].sum() == pytest.approx(
         table["contribution"].sum(), rel=2e-3
+    )
+
+
+def test_basels_lgd_floors_follow_the_collateral():
+    loans = pd.DataFrame({"stage": [1], "balance": 1e6, "pd_12m_ttc": 0.01, "lgd_12m": 0.05})
+
+    def lgd(secured, **settings):
+        return (
+            CapitalModel(**settings).fit(loans.assign(secured=secured)).tables["capital_irb"]["lgd"]
+        )
+
+    assert [lgd(True)[0], lgd(False)[0], lgd(False, lgd_floor=0)[0]] == pytest.approx(
+        [0.15, 0.3, 0.05]
     )

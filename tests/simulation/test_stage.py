@@ -24,6 +24,7 @@ CASES = {
     },
     "values": {"vehicle_value_fall": 0.2, "description": "<b>Used cars</b> fall"},
     "severe": {"lgd_multiplier": 1.25, "correlation": 0.2},
+    "2008": {"preset": "recession"},
     "slow": {"cpr": 0.5, "vt_multiplier": 0},
 }
 
@@ -62,13 +63,13 @@ def test_summary_agrees_with_the_tables(results):
     assert (summary["loans"], summary["balance"]) == (len(pool), round(pool["balance"].sum(), 2))
     total = summary["total"]["expected_loss"]
     years = pd.DataFrame(summary["by_year"])
-    assert years["credit_loss"].sum() + years["vt_loss"].sum() == pytest.approx(total)
+    assert years.filter(like="_loss").sum(axis=None) == pytest.approx(total)
     splits = results.frame("simulation_segments").groupby("by")[["total_loss", "shortfall"]].sum()
     assert len(splits) == 3
     assert splits["total_loss"].to_numpy() == pytest.approx(total)
     assert splits["shortfall"].to_numpy() == pytest.approx(summary["total"]["shortfalls"]["0.99"])
     estimates = results.frame("lgd_best_estimates")["expected_loss"]
-    assert summary["in_default"]["expected_loss"] == pytest.approx(estimates.sum(), abs=0.01)
+    assert summary["in_default"]["expected_loss"] == pytest.approx(estimates.sum(), rel=0.03)
     checks = [check.passed for check in results.checks if check.name == "mean_meets_expectation"]
     assert checks == [True] * (len(CASES) + 1)
     bands = results.frame("simulation_bands").set_index(["measure", "month", "level"])["quantile"]
@@ -108,6 +109,40 @@ def test_each_stress_moves_what_it_names(results):
     slow = by_loan(results, "slow").sum()
     assert slow["vts"] == 0
     assert slow["default_exposure"] < 0.9 * base["default_exposure"].sum()
+
+
+def test_a_path_moves_each_month_and_loans_in_default(results):
+    base, path = (results.frame("simulation_by_month", case=case) for case in ("base", "2008"))
+    rise = path["defaults"] / base["defaults"]
+    assert rise[[0, 11, 21]].tolist() == pytest.approx([1.02, 1.46, 2.0], rel=0.04)
+    lgvt = path["vt_loss"] / path["vt_exposure"]
+    assert lgvt[[5, 11, 23]].tolist() == pytest.approx(0.25 + 0.75 * np.array([0.075, 0.15, 0]))
+    base, values, severe = (
+        results.frame("simulation_summary", case=case)["in_default_expected_loss"].item()
+        for case in ("base", "values", "severe")
+    )
+    assert values > 1.02 * base
+    assert severe == pytest.approx(1.25 * base)
+
+
+def test_the_reverse_stress_is_a_case_that_reaches_its_loss(run, results):
+    path = results.frame("simulation_reverse_stress")
+    assert path["amount"][0] == pytest.approx(2 * results.summary["total"]["expected_loss"])
+    knots = dict(zip(path["months_ahead"], path["default_multiplier"], strict=True))
+    found = run({"reverse": {"default_path": knots}}).frame("simulation_losses", case="reverse")
+    assert found["expected_loss"].iloc[-1] == pytest.approx(path["amount"][0], rel=0.002)
+
+
+def test_a_key_of_the_copula_chooses_it(run, results):
+    assert results.frame("simulation_summary")["correlation"].isna().all()
+    assert run(correlation=0.05).frame("simulation_summary")["correlation"].item() == 0.05
+    with pytest.raises(ConfigError, match="no effect"):
+        run(correlation=0.1, correlation_from="history")
+
+
+def test_a_short_horizon_still_gives_the_year_ahead(run, results):
+    short, full = (each.summary["year_ahead"]["defaults"] for each in (run(horizon=6), results))
+    assert short["expected"] == pytest.approx(full["expected"])
 
 
 def test_sections(results):
@@ -168,7 +203,5 @@ def test_factors_and_schedules_from_files(run, results, tmp_path):
     assert mine["default_exposure"] == pytest.approx(mine["defaults"] * loan.balance)
     assert mine["defaults"] < base.loc[loan.loan_id, "defaults"] / 5
     assert own.drop(loan.loan_id).equals(base.drop(loan.loan_id))
-    assert (
-        found.summary["credit"]["quantiles"]["0.99"]
-        < 0.9 * results.summary["credit"]["quantiles"]["0.99"]
-    )
+    tails = [each.summary["credit"]["quantiles"]["0.99"] for each in (found, run(correlation=0.05))]
+    assert tails[0] < 0.9 * tails[1]

@@ -89,6 +89,7 @@ def build(results: Results) -> Section:
             Figures(figures),
             *part("Components", _components, results, row["link"]),
             *part("Fit and forecast", _fit, results),
+            *part("What moves the macro scenarios", _sensitivities, results),
             *part("Macro model", _macro, results, row, folded=True),
             *part("Score cut-offs", _cutoffs, results, folded=True),
             *part("How long arrears matter", _survival, results, folded=True),
@@ -224,6 +225,22 @@ def _macro(results: Results, row: pd.Series) -> Iterator[Block]:
         f"correlation of {show(row['asset_correlation_pit'], 'percent')}. Durbin-Watson is "
         f"{show(row['durbin_watson'], 'number')}; 2 means no autocorrelation, and the errors "
         "allow for any. The search flatters the p of a term that was not named in advance.",
+    )
+
+
+def _sensitivities(results: Results) -> Iterator[Block]:
+    yield Table(
+        "How far each series moves default rates",
+        results.frame("emv_sensitivities"),
+        {
+            "series": "Series",
+            "move": ("Its move in a deep recession", "+number"),
+            "prior_effect": ("Effect, by the prior", "times"),
+            "effect": ("Effect used", "times"),
+            "prior_weight": ("Prior's weight", "percent:0"),
+        },
+        "The effect is what that move alone multiplies default rates by. Where the prior's weight "
+        "is over half, it and not this book's history sets the gap between the scenarios.",
     )
 
 
