@@ -87,12 +87,14 @@ def one_year(
         left = np.maximum(own["term_months"].to_numpy(np.int64) - age, 1)
         cohort, chance, _, _ = chances(rates, seasoning, age, left, 12)
         by_month, weight = own["loss"].to_numpy() @ chance[0][cohort], own["loss"].sum() or 1.0
-        rho = correlation.over_lifetime(
-            float(monthly(rates[EVENTS["default"]])),
-            *rates[["monthly_correlation", "persistence"]],
-            by_month.sum() / weight,
-            by_month / (by_month.sum() or 1.0),
-        )
+        rho = rates["lifetime_correlation"]  # The fallback of a book too short to measure.
+        if rates[["monthly_correlation", "persistence"]].notna().all():
+            rho = correlation.over_lifetime(
+                float(monthly(rates[EVENTS["default"]])),
+                *rates[["monthly_correlation", "persistence"]],
+                by_month.sum() / weight,
+                by_month / (by_month.sum() or 1.0),
+            )
         laws.append((by_month.sum() / weight, rho, weight))
     pds, rhos, weights = np.transpose(laws)
     between, named = _given.matrix(_given.table(pairs, "The correlations"), list(known.index))
