@@ -19,7 +19,7 @@ def table_metadata(store: Store, record: Record, name: str) -> dict[str, Any]:
     if name not in record.tables:
         return {"dagster/row_count": 0, "skipped": dg.MetadataValue.text(record.omitted[name])}
     table = record.tables[name]
-    path = store.object(f"{table.sha256}.parquet")
+    path = store.object(store.files_of(table.file)[0])
     columns = [
         dg.TableColumn(column, kind, describe(name, column))
         for column, kind in table.columns.items()

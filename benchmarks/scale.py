@@ -3,7 +3,7 @@
 python benchmarks/scale.py [--times 1 10] [--rounds 3] [--format csv] [--pool FOLDER]
 
 The unit of time is the plain numba loop on the reference pool. A shared machine's speed drifts, so
-each run is set against the mean of the loops just before and after it, and the smallest book's
+each run is set against the mean of the loops just before and after it, and the 1× book's
 first run and next month take turns for several rounds.
 """
 
@@ -27,6 +27,7 @@ from plain_loop import REFERENCE_POOL, plain_loop, reference_pool
 from lossbook.demo import generate_parts, write_book
 
 LOANS = 254_000  # A little over 95,000 of them are live at the end.
+SMALL_LOANS = 3_000
 FIRST_MONTH, NEXT_MONTH = "2025-11", "2025-12"
 GB = 1e9
 
@@ -38,6 +39,7 @@ class Measured:
     stages: dict[str, tuple[float, int]]
     live_loans: int
     loan_months: int
+    stored: int
 
 
 def stage_ends(out: Path, since: float) -> list[tuple[float, str]]:
@@ -48,7 +50,7 @@ def stage_ends(out: Path, since: float) -> list[tuple[float, str]]:
 
 
 def run(tape: Path, out: Path, month: str) -> Measured:
-    """A stage runs from the end of the one before, so it includes Dagster's own work."""
+    """A stage's time is how long the run waited for it, with Dagster's own work."""
     started, samples = time.time(), []
     command = [sys.executable, "-m", "lossbook", "run", tape, "--out", out]
     process = psutil.Popen(command, stdout=subprocess.DEVNULL)
@@ -73,6 +75,7 @@ def run(tape: Path, out: Path, month: str) -> Measured:
         stages,
         json.loads((report / "summary.json").read_text())["loans"],
         records["panel"]["tables"]["loan_months"]["rows"],
+        sum(path.stat().st_size for path in (out / "store").rglob("*") if path.is_file()),
     )
 
 
@@ -91,8 +94,8 @@ def months(
 
 
 def show(runs: dict[str, list[Measured]], units: dict[str, list[float]]) -> None:
-    print("| run | live loans | loan-months | seconds | plain loop | ratio | peak GB |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    print("| run | live loans | loan-months | seconds | plain loop | ratio | peak GB | store MB |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for name, rounds in runs.items():
         cells = [
             f"{rounds[0].live_loans:,} | {rounds[0].loan_months:,}",
@@ -100,6 +103,7 @@ def show(runs: dict[str, list[Measured]], units: dict[str, list[float]]) -> None
             ", ".join(f"{unit:.1f}" for unit in units[name]),
             f"{median(m.seconds / u for m, u in zip(rounds, units[name], strict=True)):.2f}",
             f"{max(m.peak for m in rounds) / GB:.2f}",
+            f"{rounds[0].stored / 1e6:,.0f}",
         ]
         print(f"| {name} | {' | '.join(cells)} |")
     print(f"\n| stage: seconds (peak GB) | {' | '.join(runs)} |\n|---|{'--:|' * len(runs)}")
@@ -122,15 +126,16 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         # Kernels are compiled once for an installation, not once a month.
         run(*next(months(500, options.format, Path(folder))))
-    for times in options.times:
-        names = ["first run", "next month"] * options.rounds if times == 1 else ["first run"]
+    books = {f"{times}×": times * LOANS for times in options.times}
+    for size, loans in {f"{SMALL_LOANS:,} loans": SMALL_LOANS, **books}.items():
+        names = ["first run", "next month"] * options.rounds if loans == LOANS else ["first run"]
         with tempfile.TemporaryDirectory() as folder:
-            book, loops = months(times * LOANS, options.format, Path(folder), options.rounds), []
+            book, loops = months(loans, options.format, Path(folder), options.rounds), []
             for name, month in zip(names, book, strict=False):
                 loops = loops[-1:] or [plain_loop(*pool).seconds]
-                runs[f"{times}×, {name}"].append(run(*month))
+                runs[f"{size}, {name}"].append(run(*month))
                 loops.append(plain_loop(*pool).seconds)
-                units[f"{times}×, {name}"].append(sum(loops) / 2)
+                units[f"{size}, {name}"].append(sum(loops) / 2)
         show(runs, units)  # After each size, in case a larger book fails.
 
 

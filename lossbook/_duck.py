@@ -1,5 +1,6 @@
 """DuckDB connections, and quoting for the few places where a name must be spelt in SQL."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,6 +10,8 @@ import duckdb
 
 from lossbook.sql import macros
 
+COPY_OPTIONS = """(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1,
+    DICTIONARY_SIZE_LIMIT 12000, WRITE_BLOOM_FILTER false)"""
 # By memory limit.
 _idle: dict[str | None, list[duckdb.DuckDBPyConnection]] = defaultdict(list)
 
@@ -54,8 +57,9 @@ def literal(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
-def parquet_scan(path: Path) -> str:
-    """SQL that reads exactly this file, whatever its folders are called."""
+def parquet_scan(*paths: Path) -> str:
+    """SQL that reads exactly these files, whatever their folders are called."""
     # DuckDB takes * ? [ in a path as a pattern, and a folder named month=… as a column.
-    exact = "".join(f"[{letter}]" if letter in "*?[" else letter for letter in str(path))
-    return f"read_parquet({literal(exact)}, hive_partitioning = false)"
+    exact = ", ".join(literal(re.sub(r"[*?[]", r"[\g<0>]", str(path))) for path in paths)
+    files = f"[{exact}]" if len(paths) > 1 else exact
+    return f"read_parquet({files}, hive_partitioning = false)"

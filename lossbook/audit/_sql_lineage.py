@@ -7,6 +7,7 @@ so this walks its scopes instead.
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 
 import sqlglot
 from sqlglot import exp
@@ -29,7 +30,12 @@ class _Opaque(Exception):
 def sql_lineage(sql: str, schema: Mapping[str, Iterable[str]]) -> Lineage:
     """Where that cannot be told, every column is taken to depend on all of each table named."""
     words = set(re.findall(r"\w+", re.sub(r"--.*", "", sql)))
-    named = {table: list(columns) for table, columns in schema.items() if table in words}
+    return _lineage(sql, tuple((t, tuple(columns)) for t, columns in schema.items() if t in words))
+
+
+@cache
+def _lineage(sql: str, tables: tuple[tuple[str, tuple[str, ...]], ...]) -> Lineage:
+    named = {table: list(columns) for table, columns in tables}
     try:
         query = sqlglot.parse_one(sql, dialect="duckdb")
         if query.find(exp.Columns, exp.Pivot):

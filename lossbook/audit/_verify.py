@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 
 from lossbook._files import file_digest
@@ -56,6 +57,7 @@ def verify_store(store: Store) -> Findings:
                 users[stored].append(f"an approved page of {month}@{version}")
             for name, role in _roles(manifest):
                 users[name].append(f"{role} of {month}@{version}")
+            found.problems += _other_pieces(store, manifest)
             pinned.update(*(record.basis.history.items() for record in manifest.records.values()))
 
     pinned |= {(path.name, 1) for path in store.root.glob("reports/????-??")}
@@ -71,6 +73,13 @@ def verify_store(store: Store) -> Findings:
                 users[name].append(f"{path.stem} of {path.parent.name}")
         except StoreError:
             found.problems.append(f"{path} is altered. The next run of its month replaces it.")
+    for name in store.kept_as_pieces():
+        if pieces := store.pieces(name):
+            roles = users.pop(name, [])
+            for piece in pieces.objects:
+                users[piece] += (f"a piece of {role}" for role in roles)
+        else:
+            found.problems.append(f"{store.pieces_path(name)} is altered.")
     for name in sorted({*users, *(path.name for path in store.inner.glob("objects/*/*"))}):
         compare(store.object(name), name[:64], f": {users[name][0]}" if users[name] else "")
     if published and (state := warehouse_state(store)) in ("missing", "altered"):
@@ -83,16 +92,27 @@ def version_damage(store: Store, manifest: Manifest) -> str | None:
     month, version = manifest.month, manifest.version
     stored = [name for name, _ in _roles(manifest)]
     stored += manifest.records["report"].report_files.values()
-    files = {store.object(name): name for name in stored}
+    files = {store.object(name): name for whole in stored for name in store.files_of(whole)}
     for folder in (store.version_folder(month, version), store.report_folder(month)):
         files |= {folder / name: stored for name, stored in manifest.files.items()}
     found = ((path, file_damage(path, name[:64])) for path, name in files.items())
-    return next((f"{path} is {damage}." for path, damage in found if damage), None)
+    problems = (f"{path} is {damage}." for path, damage in found if damage)
+    return next(chain(_other_pieces(store, manifest), problems), None)
+
+
+def _other_pieces(store: Store, manifest: Manifest) -> Iterator[str]:
+    """The manifest says which pieces are the table. A run may since have made it whole again."""
+    for name, pieces in manifest.pieces.items():
+        if store.pieces(name) not in (None, pieces):
+            yield f"{store.pieces_path(name)} is not as {manifest.month} was published with it."
+    for name in {name for name, _ in _roles(manifest)} - manifest.pieces.keys():
+        if store.pieces(name):
+            yield f"{store.pieces_path(name)} stands in for a whole table of {manifest.month}."
 
 
 def _roles(manifest: Manifest) -> Iterator[tuple[str, str]]:
     for record in manifest.records.values():
         for name, table in record.tables.items():
-            yield f"{table.sha256}.parquet", f"the table {name}"
+            yield table.file, f"the table {name}"
     for name, stored in (manifest.files | manifest.input_files).items():
         yield stored, f"the copy of {Path(name).name}"

@@ -25,7 +25,7 @@ from lossbook._files import (
     write_atomically,
 )
 from lossbook.errors import StoreError
-from lossbook.store.records import FORMAT, Approval, Manifest, Record
+from lossbook.store.records import FORMAT, PIECES_FORMAT, Approval, Manifest, Pieces, Record
 
 __all__: list[str] = []
 
@@ -94,7 +94,37 @@ class Store:
         return name
 
     def damage(self, name: str) -> str | None:
+        if not self.object(name).exists() and self.pieces(name):
+            return self.pieces_damage(name)
         return file_damage(self.object(name), name[:64])
+
+    def pieces(self, name: str) -> Pieces | None:
+        """How a table is made up, if it shares its rows. A damaged list counts as none."""
+        try:
+            return Pieces.model_validate(read_sealed(self.pieces_path(name)))
+        except StoreError:
+            return self.parent.pieces(name) if self.parent else None
+
+    def pieces_damage(self, name: str) -> str | None:
+        pieces = self.pieces(name)
+        return next(filter(None, map(self.damage, pieces.objects if pieces else ())), None)
+
+    def save_pieces(self, name: str, pieces: Pieces) -> None:
+        write_atomically(self.inner / "format.json", to_json({"format": PIECES_FORMAT}))
+        write_atomically(self.pieces_path(name), sealed(pieces.model_dump(mode="json")))
+
+    def forget_pieces(self, name: str) -> None:
+        self.pieces_path(name).unlink(missing_ok=True)
+
+    def kept_as_pieces(self) -> list[str]:
+        return sorted(f"{path.stem}.parquet" for path in self.inner.glob("pieces/*.json"))
+
+    def files_of(self, name: str) -> list[str]:
+        """The stored files that hold a table for good."""
+        return pieces.objects if (pieces := self.pieces(name)) else [name]
+
+    def pieces_path(self, name: str) -> Path:
+        return self.inner / "pieces" / f"{name[:64]}.json"
 
     def record(self, month: str, key: str) -> Record | None:
         """A stage's latest run. A damaged record counts as none, so the stage runs again."""
@@ -214,8 +244,8 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def _refuse_newer(content: dict[str, Any], path: Path) -> None:
-    if content["format"] > FORMAT:
+    if content["format"] > PIECES_FORMAT:
         raise StoreError(
             f"{path} has storage format {content['format']}, and this lossbook reads up to format "
-            f"{FORMAT}. Upgrade lossbook. Nothing was changed."
+            f"{PIECES_FORMAT}. Upgrade lossbook. Nothing was changed."
         )

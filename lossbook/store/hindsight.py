@@ -8,6 +8,7 @@ from lossbook.errors import LossbookError, StoreError
 from lossbook.store import Store, month_key
 from lossbook.store.graph import DATED_BY
 from lossbook.store.history import History
+from lossbook.store.pieces import put_together
 from lossbook.store.records import Record, StoredTable
 from lossbook.store.results import Results
 from lossbook.store.run import Run
@@ -26,6 +27,10 @@ class Hindsight(Results):
     def __init__(self, present: Run, stage: Stage, month: dt.date, folder: Path) -> None:
         store = Store(folder, create=True, parent=present.store)
         given = {record.key: record for record in _dated_records(present)}
+        for table in (table for record in given.values() for table in record.tables.values()):
+            put_together(
+                present.store, table.file, present.key, present.config.operations.memory_gb
+            )
         config = present.config.model_copy(update={"stress": {}})
         self._run = replace(
             present,

@@ -11,6 +11,7 @@ from lossbook.store import Store
 from lossbook.store.approval import Locked, current_user, stamped
 from lossbook.store.changes import changes_in_words, settings_of, stored_form
 from lossbook.store.code import software
+from lossbook.store.pieces import drop_whole_files, share_history
 from lossbook.store.records import Manifest, Record
 from lossbook.store.results import Results
 from lossbook.store.warehouse import refresh_warehouse
@@ -32,6 +33,7 @@ def publish(run: "Run", report: Record) -> None:
                     f"{store.object(name)}, made by {record.key}, is {damage}. "
                     "Use `lossbook run` to make it again."
                 )
+    shared = share_history(store, run.key, results.records, run.config.operations.memory_gb)
     versions = store.versions(run.key)
     manifest = store.manifest(run.key, versions[-1]) if versions else None
     approval = store.approval(run.key, versions[-1]) if versions else None
@@ -56,6 +58,7 @@ def publish(run: "Run", report: Record) -> None:
                 software=software(),
                 files=report.report_files,
                 records=results.records,
+                pieces=shared,
                 config_given=stored_form(run.config, only_given=True),
                 run_by=run.by or current_user(),
                 restated_because=run.restate,
@@ -67,6 +70,7 @@ def publish(run: "Run", report: Record) -> None:
     results.close()
     store.show_version(manifest)
     refresh_warehouse(store)
+    drop_whole_files(store, shared)
 
 
 def _replacement(store: Store, old: Manifest, new: Manifest) -> list[str]:

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from lossbook._files import value_digest
 
 FORMAT = 1
+PIECES_FORMAT = 2  # A folder takes this on when it first keeps a table as pieces.
 
 
 class Lineage(BaseModel):
@@ -27,6 +28,23 @@ class StoredTable(BaseModel):
     description: str
     made_by: Literal["sql", "python"]
     lineage: Lineage
+
+    @property
+    def file(self) -> str:
+        return f"{self.sha256}.parquet"
+
+
+class Pieces(BaseModel):
+    """A table as the rows of `files`, less those that `dropped` lists, sorted by `order`."""
+
+    format: int = PIECES_FORMAT
+    files: list[str]
+    dropped: str | None = None
+    order: list[str]
+
+    @property
+    def objects(self) -> list[str]:
+        return [*self.files, *([self.dropped] if self.dropped else [])]
 
 
 class Note(BaseModel):
@@ -87,7 +105,7 @@ class Record(BaseModel):
     @property
     def objects(self) -> list[str]:
         """The names of the stored files that it needs."""
-        tables = [f"{table.sha256}.parquet" for table in self.tables.values()]
+        tables = [table.file for table in self.tables.values()]
         return [*tables, *self.input_files.values(), *self.report_files.values()]
 
     def version_of(self, table: str) -> str:
@@ -110,6 +128,7 @@ class Manifest(BaseModel):
     software: dict[str, str]
     files: dict[str, str]
     records: dict[str, Record]
+    pieces: dict[str, Pieces] = {}
     config_given: dict[str, Any] | None = None
     run_by: str | None = None
     restated_because: str | None = None

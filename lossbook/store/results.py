@@ -11,13 +11,14 @@ import duckdb
 import pandas as pd
 import pyarrow as pa
 
-from lossbook._duck import connect, identifier, parquet_scan
+from lossbook._duck import connect, identifier
 from lossbook.config import BASE_CASE, Config, parse_config
 from lossbook.core.months import parse_month
 from lossbook.errors import Skipped, StoreError
 from lossbook.sql import query_text, tables_named
 from lossbook.store import Store, month_key
 from lossbook.store.own import current_own
+from lossbook.store.pieces import in_order
 from lossbook.store.records import CheckResult, Manifest, Note, Record, StoredTable
 
 _MANY_ROWS = 5000
@@ -87,7 +88,7 @@ class Results:
         return found
 
     def require_sound(self, table: str, case: str | None = None) -> None:
-        if damage := self.store.damage(f"{self.stored(table, case).sha256}.parquet"):
+        if damage := self.store.damage(self.stored(table, case).file):
             raise StoreError(f"The file of {table} is {damage}. Run {self.month:%Y-%m} again.")
 
     def columns(self, table: str) -> dict[str, str]:
@@ -131,7 +132,7 @@ class Results:
 
     def scan(self, table: str, case: str | None = None) -> str:
         """SQL that stands for the table after FROM."""
-        scan = parquet_scan(self.store.object(f"{self.stored(table, case).sha256}.parquet"))
+        scan = in_order(self.store, self.stored(table, case).file)
         if table not in self._cut:
             return scan
         following = (self.month + dt.timedelta(days=31)).replace(day=1)

@@ -5,13 +5,14 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import duckdb
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from lossbook._files import file_digest, value_digest
 from lossbook.config import BASE_CASE, Config
@@ -21,6 +22,7 @@ from lossbook.store.approval import Locked
 from lossbook.store.code import code_version
 from lossbook.store.graph import Graph
 from lossbook.store.history import History
+from lossbook.store.pieces import put_together
 from lossbook.store.publish import publish
 from lossbook.store.records import Approval, Basis, CheckResult, Figure, Record, record_key
 from lossbook.store.results import Results
@@ -181,7 +183,7 @@ class Run:
             and not any(map(self.store.damage, record.objects))
         ):
             return record, False
-        self._require_sound_inputs(stage, case)
+        self._prepare_inputs(stage, case)
         record = self._execute(stage, case)
         if approved and approved[1] != record:
             source = "the tape's files" if stage.volatile else f"the results of {stage.name}"
@@ -216,16 +218,18 @@ class Run:
             return self.file_name(settings)
         return to_jsonable_python(settings)
 
-    def _require_sound_inputs(self, stage: Stage, case: str | None) -> None:
+    def _prepare_inputs(self, stage: Stage, case: str | None) -> None:
         """Results made from an altered file would pass for current once it was mended."""
         for table, maker, partition in self.parents(stage, case):
             record = self.record(maker, partition)
             stored = record.tables.get(table) if record else None
-            if stored and (damage := self.store.damage(f"{stored.sha256}.parquet")):
+            if stored and (damage := self.store.damage(stored.file)):
                 raise OutOfDate(
                     f"Refused: the file of {record_key(table, partition)} for {self.key} is "
                     f"{damage}. Materialise it again, or use `lossbook run`."
                 )
+            if stored and not self.cut and not stage.publishes:
+                put_together(self.store, stored.file, self.key, self.config.operations.memory_gb)
 
     def require(self, table: str, case: str | None, seen: set[str] | None = None) -> None:
         """The gate in storage: it holds however a table is asked for, and in any later run."""
@@ -249,12 +253,10 @@ class Run:
             )
 
     def _execute(self, stage: Stage, case: str | None) -> Record:
-        import scipy.linalg  # noqa: F401  (loaded first, so that the limit reaches its BLAS)
-
         module = stage.function.__module__.removeprefix("lossbook.").replace(".", "/") + ".py"
         record = Record(stage=stage.name, case=case, module=module, basis=self.basis(stage, case))
         # Threaded BLAS rounds differently on different numbers of cores.
-        with self.store.scratch(self.key) as scratch, threadpool_limits(1, user_api="blas"):
+        with self.store.scratch(self.key) as scratch, _blas().limit(limits=1):
             step = Step(self, stage, record, scratch)
             try:
                 stage.function(step)
@@ -318,6 +320,13 @@ def _changed(then: Basis, now: Basis) -> str | None:
     if now.code != then.code:
         return "its code or a library changed"
     return None
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loaded first, so that its BLAS is found as well as NumPy's)
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _mark_skipped(stage: Stage, record: Record, reason: str) -> None:

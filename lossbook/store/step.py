@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lossbook._duck import parquet_scan
+from lossbook._duck import COPY_OPTIONS, parquet_scan
 from lossbook.config import BASE_CASE, Config
 from lossbook.core.model import Findings, NoteKind
 from lossbook.errors import ConfigError, Skipped
@@ -26,8 +26,6 @@ from lossbook.store.stage import Stage
 if TYPE_CHECKING:
     from lossbook.store.run import Run
 
-_COPY_OPTIONS = """(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1,
-    DICTIONARY_SIZE_LIMIT 12000, WRITE_BLOOM_FILTER false)"""
 # Fixed, so that a table's bytes do not depend on the memory allowed.
 SLICE_LOAN_MONTHS = 4_000_000
 _IN_SLICE = """loan_id >= getvariable('first_loan')
@@ -260,7 +258,7 @@ class Step(Results):
         )
 
     def _copy(self, query: str, parameters: dict[str, Any], target: Path) -> int:
-        copy = f"COPY ({query}\n) TO $_target {_COPY_OPTIONS}"
+        copy = f"COPY ({query}\n) TO $_target {COPY_OPTIONS}"
         [(rows,)] = self.connection.execute(copy, {**parameters, "_target": str(target)}).fetchall()
         return int(rows)
 

@@ -4,11 +4,12 @@ from collections import defaultdict
 
 import duckdb
 
-from lossbook._duck import identifier, literal, parquet_scan
+from lossbook._duck import identifier, literal
 from lossbook._files import file_digest, move_into_place, value_digest, write_atomically
 from lossbook.errors import StoreError
 from lossbook.store import Store, file_damage, read_sealed, sealed
 from lossbook.store.own import current_own, own_files
+from lossbook.store.pieces import in_any_order
 from lossbook.store.records import FORMAT, Manifest
 
 _LOCK = "warehouse"
@@ -58,7 +59,7 @@ def warehouse_state(store: Store) -> str:
 
 def _shows(store: Store, published: dict[str, int]) -> str:
     own = [file_digest(path) for path in own_files(store, "*")]
-    return value_digest([str(store.root), published, *own])
+    return value_digest([str(store.root), published, *own, *store.kept_as_pieces()])
 
 
 def _selects(store: Store, manifest: Manifest) -> dict[str, str]:
@@ -66,10 +67,9 @@ def _selects(store: Store, manifest: Manifest) -> dict[str, str]:
     for record in (*manifest.records.values(), *current_own(store, manifest)):
         case = f"{literal(record.case)} AS stress_case, " if record.case else ""
         for name, table in record.tables.items():
-            path = store.object(f"{table.sha256}.parquet")
             # A lost file is for `lossbook verify` to report; it must not stop other months.
-            if path.exists():
-                parts[name].append(f"SELECT {case}* FROM {parquet_scan(path)}")
+            if all(store.object(file).exists() for file in store.files_of(table.file)):
+                parts[name].append(f"SELECT {case}* FROM {in_any_order(store, table.file)}")
     return {name: _union(selects) for name, selects in parts.items()}
 
 

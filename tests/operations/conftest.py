@@ -18,9 +18,14 @@ def _publish_two_months(folder):
 
 
 @pytest.fixture
-def book(once, tmp_path):
+def two_months(once):
+    return once("two-months", _publish_two_months)
+
+
+@pytest.fixture
+def book(two_months, tmp_path):
     """A private copy of an output folder with 2025-10 and 2025-11 published, and its tape."""
-    out = copy_of(once("two-months", _publish_two_months), tmp_path / "out")
+    out = copy_of(two_months, tmp_path / "out")
     tape = out / "tape"
     config = tape / "lossbook.toml"
 

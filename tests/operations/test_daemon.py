@@ -50,6 +50,10 @@ class Service:
     def published(self, month, version=1):
         self.until(f"{month}@{version}", (self.out / "versions" / month / f"v{version}").exists)
 
+    def backfill(self):
+        query = "{ partitionBackfillsOrError { ... on PartitionBackfills { results { status } } } }"
+        return self.ask(query)["results"][0]["status"]
+
     def stale(self, asset, partition):
         query = """query($key: String!, $partition: String) {
             assetNodeOrError(assetKey: {path: [$key]}) {
@@ -116,6 +120,7 @@ def materialise(service, page, path, months, case=None):
 
 def test_months_go_from_the_tape_to_the_report(service, page):
     a_backfill_publishes_months_in_order(service, page)
+    the_report_is_linked_and_is_not_called_fresh(service, page)
     a_changed_setting_makes_one_case_stale_which_reruns_alone(service, page)
     the_schedule_meets_a_bad_tape(service, page)
     the_sensor_runs_the_month_once_it_is_mended(service)
@@ -123,12 +128,24 @@ def test_months_go_from_the_tape_to_the_report(service, page):
 
 
 def a_backfill_publishes_months_in_order(service, page):
-    materialise(service, page, f"locations/{LOCATION}/jobs/calibrate", "[2025-09...2025-10]")
-    service.published("2025-10")
+    materialise(service, page, "asset-groups", "[2025-09...2025-10]")
+    service.until("end of the backfill", lambda: service.backfill().startswith("COMPLETED"))
+    assert service.backfill() == "COMPLETED_SUCCESS"
     manifest = json.loads((service.out / "versions/2025-10/v1/manifest.json").read_text())
     assert manifest["records"]["report"]["basis"]["history"] == {"2025-09": 1}
     assert {"simulation@base", "simulation@harsh"} <= set(manifest["records"])
     assert not service.stale("curves", "2025-10")
+
+
+def the_report_is_linked_and_is_not_called_fresh(service, page):
+    page.goto(f"{service.address}/assets/report?view=checks&checkDetail=published_on_time")
+    said = page.get_by_text("The latest published month is 2025-10")
+    expect(said.first).to_be_visible(timeout=120_000)
+    page.goto(f"{service.address}/assets/report")
+    link = page.get_by_role("link", name="Open the latest report").first.get_attribute("href")
+    page.goto("about:blank")
+    with urllib.request.urlopen(link, timeout=120) as answer:
+        assert answer.read() == (service.out / "reports/2025-10/index.html").read_bytes()
 
 
 def a_changed_setting_makes_one_case_stale_which_reruns_alone(service, page):

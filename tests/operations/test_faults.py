@@ -161,10 +161,10 @@ def test_a_moved_folder_works_wherever_it_is(book, cli):
 
 @pytest.mark.parametrize("command", [("run", "TAPE"), ("verify",), ("trace", "loans"), ("ui",)])
 def test_a_newer_format_is_refused_and_left_alone(book, cli, command):
-    (book.out / "store" / "format.json").write_text('{"format": 2}')
+    (book.out / "store" / "format.json").write_text('{"format": 3}')
     before = {path: path.stat().st_mtime_ns for path in book.out.rglob("*")}
     status, printed = cli(*(book.tape if c == "TAPE" else c for c in command), "--out", book.out)
-    assert status == 1 and "storage format 2" in printed and "Upgrade lossbook" in printed
+    assert status == 1 and "storage format 3" in printed and "Upgrade lossbook" in printed
     assert {path: path.stat().st_mtime_ns for path in book.out.rglob("*")} == before
 
 
