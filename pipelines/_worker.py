@@ -37,7 +37,7 @@ from lossbook.store.stage import Stage
 # the cores busy and memory is what runs short.
 LOAN_MONTHS = range(20_000, 20_000_000)
 _WORKERS = 2
-_EARLIER_MONTH = "the backtest's earlier month"
+_BACKTEST, _EARLIER_MONTH = "backtest_tests", "the backtest's earlier month"
 
 
 class Workers:
@@ -81,7 +81,7 @@ class Workers:
     def wait_for(self, stage: Stage, case: str | None) -> float | None:
         """The seconds that the stage took, if it has been computed ahead of Dagster."""
         task = record_key(stage.name, case)
-        needed = {task, _EARLIER_MONTH} if stage.hindsight else {task}
+        needed = {task, _EARLIER_MONTH} if _BACKTEST in stage.tables else {task}
         with self._changed:
             self._changed.wait_for(lambda: needed.isdisjoint((*self._waiting, *self._running)))
         return self._seconds.get(task) or None
@@ -140,18 +140,19 @@ class Workers:
 
 
 def _tasks(run: Run) -> dict[str, set[str]]:
-    """The stale stages in running order, each with those that it waits for."""
+    """The stale stages in running order, each with those that it waits for.
+
+    The report is left to the run, which makes it when it is this month's turn to publish. If an
+    earlier month has changed by then, the run finds the stages that read it stale again.
+    """
     graph, stale = run.graph, stale_stages(run, ())
     tasks: dict[str, set[str]] = {}
-    for stage in graph.stages:
-        # Earlier months may change until it is this month's turn to publish.
-        if any(each.history or each.publishes for each in graph.needed_for(stage.tables)):
-            continue
+    for stage in (stage for stage in graph.stages if not stage.publishes):
         for case in run.partitions(stage):
             if (task := record_key(stage.name, case)) in stale:
                 parents = {record_key(maker.name, at) for _, maker, at in run.parents(stage, case)}
                 tasks[task] = parents & stale.keys()
-        if stage.hindsight and stage.name in tasks:
+        if _BACKTEST in stage.tables and stage.name in tasks:
             tasks[stage.name].add(_EARLIER_MONTH)
             dated = {graph.maker(table).name for table in DATED_BY}
             tasks = {_EARLIER_MONTH: dated & stale.keys(), **tasks}  # It is the longest.
@@ -173,7 +174,7 @@ def _compute(run: Run, task: str) -> float:
 
 def _calibrate_earlier_month(run: Run) -> None:
     then = add_months(run.month, -run.config.backtest.months)
-    stage = run.graph.maker("backtest_tests")
+    stage = run.graph.maker(_BACKTEST)
     earlier = Hindsight(run, stage, then, kept_folder(run, then))
     if then < run.month and earlier.has_values("loan_months", "month"):
         for needed in run.graph.needed_for(stage.hindsight, given=DATED_BY):
