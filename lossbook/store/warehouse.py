@@ -36,7 +36,8 @@ def refresh_warehouse(store: Store) -> None:
             for month, version in published.items():
                 latest = _selects(store, store.manifest(month, version))
                 for table, select in latest.items():
-                    history[table].append(f"SELECT {literal(month)} AS as_of, * FROM ({select})")
+                    dated = f"SELECT {literal(month)} AS as_of, * FROM ({select})"
+                    history[table].append(f"(FROM ({dated}))")  # Its own as_of becomes as_of_1.
             for table, select in latest.items():
                 db.execute(f"CREATE VIEW {identifier(table)} AS {select}")
             for table, selects in history.items():
