@@ -22,7 +22,7 @@ from lossbook.validation.drift import PARAMETER_TABLES, changes, driver_stabilit
 from lossbook.validation.scorecard import Scorecard
 
 _OUTCOME_READS = ("loans", "loan_months", "events", "implied_defaults", "vt_cash", "book_months")
-_SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt")
+_SEVERITY_READS = ("workouts", "lgd_recovery_curve", "lgvt", "collateral_cases")
 
 
 @stage(
@@ -60,8 +60,8 @@ def out_of_time(step: Step) -> None:
         )
     then = max(month for month in later if month <= then)
     earlier, card = step.hindsight(then), Scorecard(step.config.backtest)
-    _test_pool(step, earlier, card)
-    _test_models(step, earlier, card)
+    lgvt = _test_pool(step, earlier, card)
+    _test_models(step, earlier, card, lgvt)
     for name, table in card.tables().items():
         step.write(name, table)
     stability = driver_stability(populations(step, earlier), card.settings)
@@ -86,16 +86,17 @@ def _dated(reason: Exception, earlier: Results) -> str:
     return f"As of {earlier.month:%Y-%m}: {reason}" if then else str(reason)
 
 
-def _test_pool(step: Step, earlier: Results, card: Scorecard) -> None:
+def _test_pool(step: Step, earlier: Results, card: Scorecard) -> pd.Series | None:
+    """Gives the LGVT that the simulation used for each loan, if it used one."""
     known = inputs.severities(step)
     try:
-        test = inputs.recomputed(step, earlier, known)
+        test, lgvt = inputs.recomputed(step, earlier, known)
     except (Skipped, ConfigError) as reason:
         for name in ("defaults", "vts", "credit_loss", "vt_loss", "provision", "ranking", "emv"):
             card.not_run(name, _dated(reason, earlier))
         for table in pool.TABLES:
             step.omit(table, _dated(reason, earlier))
-        return
+        return None
     rankings = test.score(card)
     with _or_not_run(card, earlier, "provision"):
         _test_provision(step, earlier, card, known, test.comparisons.get("default"))
@@ -116,6 +117,7 @@ def _test_pool(step: Step, earlier: Results, card: Scorecard) -> None:
                 name = row["measure"]
                 step.summary(f"backtest.{name}.{side}", row[side], f"backtest_paths.{side}")
                 step.metric("backtest_paths", f"{side} {name}", row[side])
+    return lgvt
 
 
 def _test_provision(
@@ -135,7 +137,7 @@ def _test_provision(
     provision.judge_provision(card, subject, performing, in_default, losses, error)
 
 
-def _test_models(step: Step, earlier: Results, card: Scorecard) -> None:
+def _test_models(step: Step, earlier: Results, card: Scorecard, lgvt: pd.Series | None) -> None:
     def since(frame: pd.DataFrame, column: str = "month") -> pd.DataFrame:
         return frame[frame[column] > pd.Timestamp(earlier.month)]
 
@@ -156,8 +158,10 @@ def _test_models(step: Step, earlier: Results, card: Scorecard) -> None:
     with _or_not_run(card, earlier, "cure"):
         tests.cure(card, followed(score_defaults(earlier, step)), inputs.fitted_defaults(earlier))
     with _or_not_run(card, earlier, "lgvt"):
-        cases = inputs.all_vt_cases(step).query("closed")
-        tests.lgvt(card, cases, cases["month"] > pd.Timestamp(earlier.month), earlier.frame("lgvt"))
+        cases, table = inputs.all_vt_cases(step).query("closed"), earlier.frame("lgvt")
+        new = since(cases)
+        used = pool.lgvt_of(table, new["fuel_type"]) if lgvt is None else new["loan_id"].map(lgvt)
+        tests.lgvt(card, new.assign(predicted_lgvt=used), cases.drop(new.index), table)
     with _or_not_run(card, earlier, "transitions"):
         window = earlier.frame("calibration_months")["month"]
         past, now = earlier.frame("transition_counts"), step.frame("transition_counts")

@@ -4,15 +4,13 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-import pandas as pd
-
 from lossbook.assets._runtime import Results
-from lossbook.assets.backtest_inputs import earlier_engine
+from lossbook.assets.backtest_inputs import earlier_engine, expected_by_month
 from lossbook.assets.lgd_pool import missing_severity
 from lossbook.assets.simulation_inputs import model_name
 from lossbook.config import StressCase
 from lossbook.errors import ConfigError, InputError, Skipped
+from lossbook.validation.pool import MEASURES
 from lossbook.validation.track_record import BAND, BASELINES, EVENT_OF, Prediction
 
 if TYPE_CHECKING:
@@ -21,7 +19,7 @@ if TYPE_CHECKING:
 # What the outcomes are read from, as of the tape's last month.
 OUTCOME_TABLES = (
     *("tape_shape", "loan_months", "events", "implied_defaults"),
-    *("book_months", "workouts", "lgvt"),
+    *("book_months", "workouts", "lgvt", "collateral_cases"),
 )
 
 
@@ -49,7 +47,8 @@ def _model(earlier: Results, file: Callable[[Path], Path], name: str, months: in
     if name != model_name(earlier.config, StressCase()):
         return _prediction(expect(engine.pool, engine.dependence), {}, engine.no_losses)
     result = engine.simulate(scheduler=None)
-    measures = [m for m in EVENT_OF if not (engine.no_losses and m.endswith("loss"))]
+    measures = result.expected.by_month.columns.intersection(list(EVENT_OF))
+    measures = [m for m in measures if not (engine.no_losses and m.endswith("loss"))]
     bands = {m: tuple(result.quantile(level, m).value for level in BAND) for m in measures}
     return _prediction(result.expected, bands, engine.no_losses)
 
@@ -70,7 +69,5 @@ def _baseline(earlier: Results, name: str, months: int) -> Prediction:
 
 
 def _prediction(expected: "Expectation", bands: dict, no_losses: str | None) -> Prediction:
-    by_month: pd.DataFrame = expected.by_month
-    if no_losses:
-        by_month = by_month.assign(credit_loss=np.nan, vt_loss=np.nan)
-    return Prediction(by_month, expected.by_loan[["loan_id", "defaults", "vts"]], bands, no_losses)
+    by_loan = expected.by_loan.filter(["loan_id", *(names[0] for names in MEASURES.values())])
+    return Prediction(expected_by_month(expected, no_losses), by_loan, bands, no_losses)

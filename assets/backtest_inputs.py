@@ -27,10 +27,10 @@ from lossbook.validation.pool import (
 from lossbook.validation.provision import revisions
 
 if TYPE_CHECKING:
+    from lossbook.simulation import Expectation
     from lossbook.simulation.inputs import EngineInputs
 
 _ECL = ("ecl", "ecl_12m", "ecl_lifetime")
-_PAST_LOSSES = {"default": ("workouts", "completed_lgd"), "vt": ("vt_cases", "realised_lgvt")}
 
 
 class _BaseCase:
@@ -56,6 +56,11 @@ def earlier_engine(
     return engine_inputs(then, horizon=months, model=model, strict=False)
 
 
+def expected_by_month(expected: "Expectation", no_losses: str | None) -> pd.DataFrame:
+    losses = expected.by_month.filter(regex="_loss$") if no_losses else ()
+    return expected.by_month.assign(**dict.fromkeys(losses, np.nan))
+
+
 def months_seen(results: Results) -> list[dt.date]:
     return list(results.sql("backtest_months")["month"].dt.date)
 
@@ -78,6 +83,25 @@ def all_vt_cases(step: Results) -> pd.DataFrame:
     return cases.assign(closed=old & cases["realised_lgvt"].notna())
 
 
+def _hand_backs(results: Results) -> pd.DataFrame:
+    """Every hand-back, with its `severity` once it is `closed`."""
+    if not results.has("collateral_cases"):
+        return pd.DataFrame(columns=["exposure", "severity", "closed"])
+    cases = results.frame("collateral_cases").query("event == 'handed_back' and exposure > 0")
+    lost = 1 - cases["net_proceeds"] / cases["exposure"]
+    return cases.assign(severity=lost.where(cases["closed"]))
+
+
+def _past_losses(earlier: Results, event: str) -> np.ndarray:
+    """The exposures of the events known then, and the share of each that was lost."""
+    if event == "handed_back":
+        return _hand_backs(earlier)[["exposure", "severity"]].dropna().to_numpy(float).T
+    table, share = ("vt_cases", "realised_lgvt") if event == "vt" else ("workouts", "completed_lgd")
+    if not earlier.has(table):
+        return np.empty((2, 0))
+    return earlier.frame(table, ["exposure", share]).dropna().to_numpy(float).T
+
+
 def severities(step: Results) -> pa.Table:
     """Today's best estimate of the share lost on each event, where the tape measures it."""
     parts = []
@@ -90,6 +114,8 @@ def severities(step: Results) -> pa.Table:
         measured = cases["realised_lgvt"].where(cases["closed"])
         usual = measured.mean() if given else lgvt_of(step.frame("lgvt"), cases["fuel_type"])
         parts.append(cases[["loan_id", "month", "closed"]].assign(severity=measured.fillna(usual)))
+    if (cases := _hand_backs(step))["closed"].any():
+        parts.append(cases.fillna({"severity": cases["severity"].mean()}))
     types = {"loan_id": pa.string(), "month": pa.date32(), "severity": pa.float64()}
     schema = pa.schema(types | {"open": pa.bool_()})
     if not parts:
@@ -112,34 +138,41 @@ def _test(
     outcomes = outcomes_since(step, earlier.month, by_loan["loan_id"], known)
     settings, left_out = earlier.config.simulation, {}
     counts = earlier.frame("event_counts", ["defaults", "vts"]).sum()
-    for event, (table, share) in _PAST_LOSSES.items():
-        cases = earlier.frame(table, ["exposure", share]).dropna() if earlier.has(table) else None
-        past = np.empty((2, 0)) if cases is None else cases.to_numpy(float).T
+    for event, (count, _, _) in MEASURES.items():
+        past = _past_losses(earlier, event)
         drawn = event == "default" and settings.lgd_volatility
         # The cycle's scenarios hold the doubt about calibration, and a copula's do not.
-        history = 0 if on_cycle else counts[MEASURES[event][0]]
+        history = 0 if on_cycle else counts.get(count, past.shape[1])
         left_out[event] = 0.0 if drawn else severity_variation(*past), history
     return PoolTest(outcomes, by_month, by_loan, simulated, left_out, step.config.backtest)
 
 
-def recomputed(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
-    """Simulates the earlier pool up to this month, as the base case would have."""
+def recomputed(step: Step, earlier: Results, known: pa.Table) -> tuple[PoolTest, pd.Series | None]:
+    """Simulates the earlier pool up to this month, as the base case would have.
+
+    With it comes the LGVT that the engine gave each loan for the month in which it ended.
+    """
     months = months_between(earlier.month, step.month)
     engine = earlier_engine(earlier, step.file, months)
     result = engine.simulate(scheduler=None)
-    simulated = {measure: result.paths(measure) for measure in SUBJECTS}
-    by_month, by_loan = result.expected.by_month, result.expected.by_loan
-    if engine.no_losses:
-        by_month = by_month.assign(credit_loss=np.nan, vt_loss=np.nan)
+    by_month, by_loan = (
+        expected_by_month(result.expected, engine.no_losses),
+        result.expected.by_loan,
+    )
+    simulated = {measure: result.paths(measure) for measure in SUBJECTS if measure in by_month}
     on_cycle = engine.dependence.cycle is not None
-    return _test(step, earlier, known, by_month, by_loan, simulated, on_cycle)
+    test = _test(step, earlier, known, by_month, by_loan, simulated, on_cycle)
+    lgvt = engine.pool._lgvt
+    ended = test.outcomes["months"].clip(1, lgvt.shape[1]) - 1
+    used = pd.Series(lgvt[np.arange(len(lgvt)), ended], by_loan["loan_id"], float)
+    return test, None if engine.no_losses else used
 
 
 def as_published(step: Step, earlier: Results, known: pa.Table) -> PoolTest:
     """Takes the expectations and bands that were stored, and recomputes nothing."""
     by_month = earlier.frame("simulation_by_month").head(months_between(earlier.month, step.month))
     simulated = stored_draws(earlier.frame("simulation_bands"), len(by_month))
-    by_loan = earlier.frame("simulation_loans", ["loan_id", "defaults", "vts"])
+    by_loan = earlier.frame("simulation_loans")
     on_cycle = earlier.has("cycle_laws") and not earlier.config.simulation.sets_copula
     return _test(step, earlier, known, by_month, by_loan, simulated, on_cycle)
 

@@ -19,6 +19,8 @@ _MEASURES = {
     "default_exposure": ("Exposure at default", "Amount", "money"),
     "credit_loss": ("Credit loss", "Amount", "money"),
     "vt_loss": ("VT loss", "Amount", "money"),
+    "hand_backs": ("Hand-backs", "Loans", "count"),
+    "hand_back_loss": ("Hand-back loss", "Amount", "money"),
     "lgd": ("Loss given default", "% of exposure", "percent:1"),
 }
 _SCORES = {

@@ -50,14 +50,15 @@ def cure(card: Scorecard, defaults: pd.DataFrame, past: pd.DataFrame) -> None:
     card.mean("cure", "Cure rate", predicted, realised, len(past), common)
 
 
-def lgvt(card: Scorecard, cases: pd.DataFrame, new: pd.Series, table: pd.DataFrame) -> None:
-    """The closed VTs that are `new`, against the earlier table `lgvt`."""
-    predicted, realised = lgvt_of(table, cases["fuel_type"]), cases["realised_lgvt"]
-    card.amounts("lgvt", predicted[new], realised[new])
+def lgvt(card: Scorecard, cases: pd.DataFrame, past: pd.DataFrame, table: pd.DataFrame) -> None:
+    """New closed VTs' `predicted_lgvt`. `table` is the earlier `lgvt`, made from the `past` VTs."""
+    predicted, realised = cases["predicted_lgvt"], cases["realised_lgvt"]
+    card.amounts("lgvt", predicted, realised)
     history = table["cases"].iloc[0] if "cases" in table else np.inf
-    past = ~new if (~new).sum() > 1 else new
-    common = common_error((realised - predicted)[past], cases["month"][past].dt.year)
-    card.mean("lgvt", "Mean LGVT", predicted[new], realised[new], history, common)
+    past = past if len(past) > 1 else cases
+    misses = past["realised_lgvt"] - lgvt_of(table, past["fuel_type"])
+    common = common_error(misses, past["month"].dt.year)
+    card.mean("lgvt", "Mean LGVT", predicted, realised, history, common)
 
 
 def collections(card: Scorecard, debts: pd.DataFrame, history: float) -> None:

@@ -1,4 +1,4 @@
-"""A pool's simulated forecast of defaults or VTs, against what became of its loans."""
+"""A pool's simulated forecast of defaults, VTs or hand-backs, against what became of its loans."""
 
 import datetime as dt
 from dataclasses import asdict, dataclass
@@ -18,12 +18,15 @@ from lossbook.validation.scorecard import Scorecard
 MEASURES = {
     "default": ("defaults", "default_exposure", "credit_loss"),
     "vt": ("vts", "vt_exposure", "vt_loss"),
+    "handed_back": ("hand_backs", "hand_back_exposure", "hand_back_loss"),
 }
 SUBJECTS = {
     "defaults": "Defaults",
     "vts": "VTs",
     "credit_loss": "Credit loss",
     "vt_loss": "VT loss",
+    "hand_backs": "Hand-backs",
+    "hand_back_loss": "Hand-back loss",
 }
 TABLES = ("backtest_paths", "backtest_misses")
 NO_EVENT = "No default or VT was forecast or seen."
@@ -139,7 +142,7 @@ def severity_variation(exposure: Floats, share: Floats) -> float:
 
 
 class PoolTest:
-    """Both events' forecasts against the loans' `outcomes`, which are as `compare` takes them.
+    """Each event's forecast against the loans' `outcomes`, which are as `compare` takes them.
 
     This is all that the backtests know of the engine. `by_month` and `by_loan` are its expected
     figures and `simulated` its scenarios, under the names in `MEASURES`. `left_out` has each
@@ -155,13 +158,15 @@ class PoolTest:
         left_out: dict[str, tuple[float, float]],
         settings: BacktestSettings,
     ) -> None:
-        self.outcomes, self.by_loan = outcomes, by_loan
+        counts = [names[0] for names in MEASURES.values()]
+        self.outcomes, self.by_loan = outcomes, by_loan.reindex(columns=counts, fill_value=0.0)
         self.comparisons: dict[str, Comparison] = {}
         for event, names in MEASURES.items():
-            events, exposure, loss = (by_month[name].to_numpy(float) for name in names)
+            # A pool with no balloon to hand a car back for has no such columns.
+            events, exposure, loss = by_month.reindex(columns=names, fill_value=0.0).to_numpy().T
             if events.any() or outcomes["event"].isin([event]).any():
-                draws = simulated[names[0]], simulated[names[2]]
-                chances = by_loan[names[0]].to_numpy(float)
+                draws = (simulated.get(name, np.zeros((1, len(events)))) for name in names[::2])
+                chances = self.by_loan[names[0]].to_numpy(float)
                 forecast = Forecast(events, exposure, loss, *draws, chances, *left_out[event])
                 self.comparisons[event] = compare(forecast, outcomes, event, settings)
 
@@ -170,7 +175,7 @@ class PoolTest:
         rankings = {}
         for event, (count, _, loss) in MEASURES.items():
             if (comparison := self.comparisons.get(event)) is None:
-                for name in (count, loss):
+                for name in (count, loss) if event != "handed_back" else ():
                     card.not_run(
                         name, f"No {'VT' if event == 'vt' else event} was forecast or seen."
                     )
@@ -237,9 +242,8 @@ def stored_draws(bands: pd.DataFrame, months: int) -> dict[str, Floats]:
     simulated = {}
     for measure in SUBJECTS:
         own = bands[(bands["measure"] == measure) & (bands["month"] <= months)]
-        quantiles = own.pivot(index="level", columns="month", values="quantile")
-        if quantiles.empty:  # A month with no LGD published no losses.
-            quantiles = pd.DataFrame(np.nan, [0.5], range(months))
-        levels, values = quantiles.index.to_numpy(float), quantiles.to_numpy(float)
-        simulated[measure] = _draws.from_quantiles(levels, values)
+        if len(own):  # A month may have published no losses, or no hand-backs.
+            quantiles = own.pivot(index="level", columns="month", values="quantile")
+            levels, values = quantiles.index.to_numpy(float), quantiles.to_numpy(float)
+            simulated[measure] = _draws.from_quantiles(levels, values)
     return simulated

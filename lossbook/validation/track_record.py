@@ -22,6 +22,8 @@ EVENT_OF = {
     "default_exposure": "default",
     "credit_loss": "default",
     "vt_loss": "vt",
+    "hand_backs": "handed_back",
+    "hand_back_loss": "handed_back",
 }
 _COLUMNS = ["as_of", "model", "measure", "loans", "events", "forecast", "realised"]
 _COLUMNS += ["low", "high", "gini"]
@@ -35,7 +37,7 @@ class Prediction:
     by_month: pd.DataFrame
     """The expected measures. A loss that could not be forecast is NaN."""
     by_loan: pd.DataFrame
-    """Each loan's chance of `defaults` and `vts`."""
+    """Each loan's chance of `defaults`, `vts` and, if the model forecasts them, `hand_backs`."""
     bands: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     no_losses: str | None = None
 
@@ -76,6 +78,8 @@ def compared(
     """A row for each measure. `outcomes` are as `pool.compare` takes them."""
     months = len(prediction.by_month)
     for event, (count, exposure, loss) in MEASURES.items():
+        if count not in prediction.by_loan:
+            continue
         hit = outcomes["event"].isin([event]) & (outcomes["months"] <= months)
         chances = prediction.by_loan[count].to_numpy(float)
         seen = still_followed(outcomes, chances, months)

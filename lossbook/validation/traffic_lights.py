@@ -20,6 +20,8 @@ MODELS = {
     "vts": "VT rate",
     "credit_loss": "Credit loss",
     "vt_loss": "VT loss",
+    "hand_backs": "Hand-back rate",
+    "hand_back_loss": "Hand-back loss",
     "provision": "Provision",
     "ranking": "Ranking of loans by risk",
     "lgd": "Loss given default",
@@ -119,6 +121,8 @@ def findings(read: Callable[[str], pd.DataFrame], settings: BacktestSettings) ->
             else:
                 judged = _out_of_time_light(read("backtest_tests"), model)
         except Skipped as reason:
+            if model.startswith("hand_back"):  # Most books have none.
+                continue
             judged = Light(lights.NOT_RUN, str(reason))
         rows.append({"model": model, "label": label, **judged._asdict()})
         light, finding, *_ = judged

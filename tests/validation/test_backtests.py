@@ -1,7 +1,10 @@
 """The backtest stages, on generated books and on a real one."""
 
+import numpy as np
 import pandas as pd
 import pytest
+from forward_book import month
+from pcp_book import write_pcp_book
 from support import compute
 
 from lossbook.demo import Parameters, generate_book, write_book
@@ -88,3 +91,22 @@ def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_pa
     first_screen = page[: page.index("</section>")]
     for words in ("since Dec 2018", "no voluntary terminations", "no arrears"):
         assert words in first_screen
+
+
+def test_hand_backs_have_lights_and_lgvt_is_tested_as_the_engine_used_it(tmp_path):
+    tape = write_pcp_book(tmp_path, 4000, np.full(60, 100.0))
+    results = compute(tape, "backtest_lights", QUICK)
+    tests, rows = by_model(results), pd.read_parquet(tape / "performance.parquet")
+    returned = rows[(rows["status"] == "handed_back") & (rows["month"] > month(47))]
+    cash = pd.read_parquet(tape / "cashflows.parquet").pivot(index="loan_id", columns="kind")
+    lost = returned["balance"] - returned["loan_id"].map(cash["amount"].eval("sale - cost"))
+    assert tests.loc["hand_backs", "realised"] == len(returned)
+    assert tests.loc["hand_back_loss", "realised"] == pytest.approx(
+        lost.mean() * len(returned), rel=0.1
+    )
+    lights = by_model(results, "backtest_lights")["light"]
+    assert set(lights[["hand_backs", "hand_back_loss", "lgvt"]]) <= {"green", "amber"}
+    ranks = results.frame("backtest_statistics").query(
+        "model == 'lgvt' and statistic == 'spearman'"
+    )
+    assert ranks["value"].item() > 0.3

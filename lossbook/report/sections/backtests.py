@@ -40,12 +40,14 @@ _STATISTICS = {
     "chi_squared": ("Chi-squared", "number:1"),
     "stability_index": ("Stability index", "number:3"),
 }
-_EVENTS = {"default": "Defaults", "vt": "VTs"}
+_EVENTS = {"default": "Defaults", "vt": "VTs", "handed_back": "Hand-backs"}
 _MEASURES = {
     "defaults": ("Defaults", "Cumulative defaults, % of loans"),
     "vts": ("VTs", "Cumulative VTs, % of loans"),
     "credit_loss": ("Credit loss", "Cumulative loss, in currency"),
     "vt_loss": ("VT loss", "Cumulative loss, in currency"),
+    "hand_backs": ("Hand-backs", "Cumulative hand-backs, % of loans"),
+    "hand_back_loss": ("Hand-back loss", "Cumulative loss, in currency"),
 }
 
 
