@@ -84,12 +84,12 @@ def all_vt_cases(step: Results) -> pd.DataFrame:
 
 
 def _hand_backs(results: Results) -> pd.DataFrame:
-    """Every hand-back, with its `severity` once it is `closed`."""
+    """Every hand-back, with its `severity` once the car is sold."""
     if not results.has("collateral_cases"):
         return pd.DataFrame(columns=["exposure", "severity", "closed"])
     cases = results.frame("collateral_cases").query("event == 'handed_back' and exposure > 0")
     lost = 1 - cases["net_proceeds"] / cases["exposure"]
-    return cases.assign(severity=lost.where(cases["closed"]))
+    return cases.assign(severity=lost.where(cases["sale"] > 0))
 
 
 def _past_losses(earlier: Results, event: str) -> np.ndarray:
@@ -114,7 +114,7 @@ def severities(step: Results) -> pa.Table:
         measured = cases["realised_lgvt"].where(cases["closed"])
         usual = measured.mean() if given else lgvt_of(step.frame("lgvt"), cases["fuel_type"])
         parts.append(cases[["loan_id", "month", "closed"]].assign(severity=measured.fillna(usual)))
-    if (cases := _hand_backs(step))["closed"].any():
+    if (cases := _hand_backs(step))["severity"].notna().any():
         parts.append(cases.fillna({"severity": cases["severity"].mean()}))
     types = {"loan_id": pa.string(), "month": pa.date32(), "severity": pa.float64()}
     schema = pa.schema(types | {"open": pa.bool_()})

@@ -101,9 +101,7 @@ def test_hand_backs_have_lights_and_lgvt_is_tested_as_the_engine_used_it(tmp_pat
     cash = pd.read_parquet(tape / "cashflows.parquet").pivot(index="loan_id", columns="kind")
     lost = returned["balance"] - returned["loan_id"].map(cash["amount"].eval("sale - cost"))
     assert tests.loc["hand_backs", "realised"] == len(returned)
-    assert tests.loc["hand_back_loss", "realised"] == pytest.approx(
-        lost.mean() * len(returned), rel=0.1
-    )
+    assert tests.loc["hand_back_loss", "realised"] == pytest.approx(lost.sum())
     lights = by_model(results, "backtest_lights")["light"]
     assert set(lights[["hand_backs", "hand_back_loss", "lgvt"]]) <= {"green", "amber"}
     ranks = results.frame("backtest_statistics").query(
