@@ -8,6 +8,7 @@ import pandas as pd
 from lossbook.assets._runtime import Check, Results, Step, stage
 from lossbook.assets.collateral import COLLATERAL_TABLES, collateral_of
 from lossbook.assets.emv import EMV_SETTINGS, EMV_TABLES, emv_pool
+from lossbook.assets.tape import balances_are_scheduled
 from lossbook.collateral.values import Values
 from lossbook.core.ids import rows_of
 from lossbook.emv import EmvModel
@@ -85,7 +86,10 @@ def _incidence(results: Results, name: str) -> tuple[Any, list[str]]:
 
 @stage(
     group="forecast",
-    reads=("loans", "loan_months", "calibration_months", "exposure_parameters", *COLLATERAL_TABLES),
+    reads=(
+        *("loans", "performance", "loan_months", "calibration_months", "exposure_parameters"),
+        *COLLATERAL_TABLES,
+    ),
     settings=("forecast", "curves", "events"),
     tables={
         "forecast_drivers": "Each column that might set a loan's risk, and why it is used or not.",
@@ -103,7 +107,10 @@ def forecast_fit(step: Step) -> None:
     from lossbook.forecast import ForecastModel
 
     config = step.config
-    model = ForecastModel(config.forecast).fit(
+    settings = config.forecast
+    if balances_are_scheduled(step):  # and so say nothing of missed instalments
+        settings = settings.model_copy(update={"infer_arrears": False})
+    model = ForecastModel(settings).fit(
         step.frame("loans"),
         step.db.table("loan_months"),
         as_of=step.month,

@@ -20,6 +20,13 @@ def tape_months(tape: Path, config: Config, cache: Path) -> tuple[dt.date, dt.da
     return Tape(tape, config, cache).months()
 
 
+def balances_are_scheduled(step: Step) -> bool:
+    """Whether every month was rebuilt, as from a list of loans."""
+    if "month_rebuilt" not in step.columns("performance"):
+        return False
+    return not step.db.execute("FROM performance WHERE NOT month_rebuilt LIMIT 1").fetchall()
+
+
 @stage(
     group="tape",
     settings=("tape",),

@@ -302,6 +302,11 @@ class TapeFiles:
                     return self._file(file.path, file.part, table)
                 errors.append(_stray(file, f"has the columns of {table}", table))
                 return file
+        if _is_economy(names):
+            if "macro" not in taken and not self.settings.macro.files:
+                return self._file(file.path, file.part, "macro")
+            errors.append(_stray(file, "has the columns of macro", "macro"))
+            return file
         fits = {table: _guesses.table_fit(file.name, monthly, table) for table in _LOAN_TABLES}
         if taken - {None} and max(fits.values()) >= _LIKELY:
             table = max(fits, key=fits.__getitem__)
@@ -369,6 +374,13 @@ def is_published_series(layout: Layout) -> bool:
     if layout.publisher or "observationdate" in names or {"datechanged", "rate"} <= set(names):
         return True
     return bool(names.pop("date", None) and names and all(map(series_id, names.values())))
+
+
+def _is_economy(names: Sequence[str]) -> bool:
+    """A month and well-known series. Any report by month would otherwise pass for the table."""
+    folded = " ".join(map(fold, names))
+    known = re.search(r"unemp|gdp|\bcpi|inflation|\bhpi|priceindex|ba(nk|se)rate", folded)
+    return bool(known and "month" in folded.split() and not re.search("scenario|loan", folded))
 
 
 def series_id(header: str) -> str | None:

@@ -76,6 +76,7 @@ def rebuild(
         [as_of, settings.months_to_recovery],
     )
     _refuse_copies(db, parsed)
+    _refuse_survivors(db)
     notes = [
         f"The tape has one row for each loan, taken as it stood in {extract:%Y-%m}. Every month was"
         " rebuilt from the loan's schedule, with no arrears, payments or partial prepayments, so"
@@ -100,6 +101,19 @@ def rebuild(
     if late:
         notes += [f"{late:,} loans are late but not yet in default, and count as up to date."]
     return notes
+
+
+def _refuse_survivors(db: Connection) -> None:
+    """Months rebuilt for open loans alone would show a book in which nothing ever ends."""
+    [(seasoned, closed)] = db.execute(
+        "SELECT count(*), count(closing_status) FROM sound_loans WHERE extract_age > 12"
+    ).fetchall()
+    if seasoned >= _MANY_LOANS and closed < seasoned / _MANY_LOANS:
+        raise InputError(
+            f"Only {closed:,} of the {seasoned:,} listed loans that are over a year old have"
+            " closed. The list seems to hold open loans alone, from which no default rate can be"
+            " measured. Add the closed loans, or bring your own curves to `lossbook simulate`."
+        )
 
 
 def _refuse_copies(db: Connection, parsed: Parsed) -> None:

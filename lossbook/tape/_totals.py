@@ -51,8 +51,7 @@ def without_totals(stored: Path, layout: Layout, name: str, checked: bool) -> La
                 AND NOT contains({first}, ' ') THEN false
                 ELSE regexp_full_match(trim({first}), $label)
                     OR (c1 IS NULL AND regexp_full_match(trim({first}), $remark)) END
-            UNION (SELECT line FROM {rows}
-                WHERE c0 IS NULL AND line = (SELECT max(line) FROM {rows}))
+            UNION (SELECT max(line) FROM {rows} HAVING count(*) > 0)
             LIMIT {_MOST}""",
             {"label": _LABEL, "remark": _REMARK},
         ).fetchall()
@@ -87,13 +86,19 @@ def _judge(
         elif re.fullmatch(_LABEL, label):
             labelled.add(line)
             totals[line] = dict(list(filled.items())[1:])
-        elif filled and not any(re.search(r"[a-z]{4}|\d[-/]\d", c, re.I) for c in filled.values()):
-            totals[line] = filled
+        else:  # the last line, which may have its label in another column, or none
+            rest = {at: cell for at, cell in filled.items() if not re.fullmatch(_LABEL, cell)}
+            words = any(re.search(r"(?i)[a-z]{4}|\d[-/]\d", cell) for cell in rest.values())
+            if rest and not words and (rest != filled or cells[0] is None):
+                totals[line] = rest
     aside = sorted([*remarks, *totals])
     agreed, wrong = _compare(db, rows, totals, aside)
-    # A dealer may be called Total, but then its row is full and adds up to nothing.
-    sparse = {line for line in labelled if None in found[line]}
+    # A dealer may be called Total, but then its row is an ordinary one and adds up to nothing.
+    sparse = {n for n in labelled if None in found[n] and (n in wrong or len(totals[n]) < 3)}
     sums = sorted(sparse | (agreed & labelled) | (agreed - set(wrong)))
+    if ordinary := labelled.difference(sums):
+        others = {line: cells for line, cells in found.items() if line not in ordinary}
+        return _judge(db, rows, others, names, name, checked)
     for line in sums if checked else ():
         if line in wrong:
             at, expected = wrong[line]

@@ -16,8 +16,9 @@ from lossbook.tape._sql import Connection
 # States 0 to _DEEPEST are arrears in months. The statuses other than `active` follow.
 _DEEPEST, _BAD = 6, 3
 _STATUSES = [status for status in STATUSES if status != "active"]
-_DEFAULT, _SETTLED, _VT, _WRITTEN_OFF = (
-    _DEEPEST + 1 + _STATUSES.index(name) for name in ("default", "settled", "vt", "written_off")
+_DEFAULT, _SETTLED, _VT, _WRITTEN_OFF, _HANDED_BACK = (
+    _DEEPEST + 1 + _STATUSES.index(name)
+    for name in ("default", "settled", "vt", "written_off", "handed_back")
 )
 _STATES = _DEEPEST + 1 + len(_STATUSES)
 _IS_BAD = np.isin(np.arange(_STATES), [*range(_BAD, _DEFAULT + 1), _WRITTEN_OFF])
@@ -36,7 +37,8 @@ def rebuild(db: Connection) -> list[str]:
     db.execute(steps_query, given | {"longest": _LONGEST})
     steps = db.execute(
         """SELECT step, end_month, months, state AS start, coalesce(next.state, -1) AS "end", seed,
-            to_maturity, coalesce(to_cash, 0) AS to_cash FROM snapshot_steps ORDER BY step"""
+            to_maturity, coalesce(to_cash, 0) AS to_cash, has_balloon
+        FROM snapshot_steps ORDER BY step"""
     ).df()
     db.register("snapshot_states", draw_states(steps))
     rows_query = f"CREATE OR REPLACE TEMP TABLE rebuilt_months AS {query_text('rebuilt_months')}"
@@ -67,13 +69,16 @@ def draw_states(steps: pd.DataFrame) -> pd.DataFrame:
         )
         unseen = end < 0
         # A loan that is up to date and is gone after its last instalment ran its term.
-        matured = (start == 0) & (to_maturity >= 1) & (to_maturity <= months) & (to_cash == 0)
-        matured &= unseen | (end == _SETTLED)
+        # If a sale follows and it had a balloon, the car was handed back.
+        due = (start == 0) & (to_maturity >= 1) & (to_maturity <= months)
+        sold = unseen & group["has_balloon"].to_numpy() & (to_cash >= to_maturity)
+        handed_back = due & (sold | (end == _HANDED_BACK))
+        matured = handed_back | (due & (to_cash == 0) & (unseen | (end == _SETTLED)))
         kind = 2 * np.digitize(start, [1, _BAD]) + (to_cash > 0)
         closed = (end > _DEFAULT) & ~matured
         np.add.at(closings, (kind[closed], end[closed]), 1)
         guessed = _choose(_closing_weights(closings)[kind], seed, 0)
-        end = np.where(matured, _SETTLED, np.where(unseen, guessed, end))
+        end = np.select([handed_back, matured, unseen], [_HANDED_BACK, _SETTLED, guessed], end)
         np.add.at(counts, (months[~matured], start[~matured], end[~matured]), 1)
         if (months == 1).all() and not unseen.any():
             continue
@@ -89,7 +94,7 @@ def draw_states(steps: pd.DataFrame) -> pd.DataFrame:
             left = np.maximum(reached - ahead, 0)
             weights = moves[troubled, state] * powers[left, troubled, :, end]
             now = np.where(left == 0, end, _choose(weights, seed, ahead))
-            now = np.where(matured, np.where(ahead < to_maturity, 0, _SETTLED), now)
+            now = np.where(matured, np.where(ahead < to_maturity, 0, end), now)
             wanted = np.where(unseen, (ahead <= months) & (state <= _DEFAULT), ahead < months)
             drawn.append(pd.DataFrame({"step": step, "ahead": ahead, "state": now})[wanted])
             state = now

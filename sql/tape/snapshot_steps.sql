@@ -19,6 +19,7 @@ termed AS (
     SELECT
         paired.*,
         l.portfolio,
+        coalesce(l.balloon > 0, false) AS has_balloon,
         l.term_months - date_diff('month', l.origination_date, paired.month) AS to_maturity,
         first_principal(
             paired.balance::DOUBLE, l.apr / 12, greatest(to_maturity, 1),

@@ -48,12 +48,14 @@ def test_months_follow_the_schedule_and_reveal_no_later_default(tmp_path):
     assert not rows_of(earlier, "typed_cashflows")
 
 
-def test_one_mistyped_year_does_not_date_the_list(tmp_path):
+def test_a_mistyped_year_and_a_list_of_survivors_are_refused(tmp_path):
     rows = [f"{n},2020-01,12,1200,0,active,2020-{2 + n % 5:02}" for n in range(120)]
     header = "loan_id,origination_date,term_months,amount_financed,apr,status,last_payment_date"
     write(tmp_path, {"loans.csv": "\n".join([header, *rows, "x,2020-01,12,1200,0,active,2029-05"])})
     with pytest.raises(InputError, match=r"line 122 has a date in 2029-05.*extract_month"):
         typed(tmp_path)
+    with pytest.raises(InputError, match="open loans alone"):
+        typed(tmp_path, {"tape": {"loan_list": {"extract_month": "2021-06"}}})
 
 
 def test_lending_clubs_zip_needs_no_mapping(tmp_path):

@@ -30,8 +30,11 @@ def test_a_workbook_with_a_sheet_for_each_month_and_names_of_its_own(tmp_path):
         undated = {name: value for name, value in row.items() if name != "month"}
         months.setdefault(f"{row['month']:%b %y}", []).append(undated)
     sheets = {"Agreements": book["loans"], "Money in": book["cashflows"], **months}
+    sheets["Economy"] = [{"month": dt.date(2022, 3, 1), "unemployment": 4}]
     write_workbook(tmp_path / "Book.xlsx", {k: Form().grid(rows) for k, rows in sheets.items()})
-    assert_holds(typed(tmp_path), book)
+    results = typed(tmp_path)
+    assert_holds(results, book)
+    assert rows_of(results, "typed_macro", "series", "value") == [("unemployment", 4)]
 
 
 def test_any_usual_name_gives_its_month():
@@ -116,6 +119,12 @@ def test_totals_are_checked_and_left_out(tmp_path, seed):
     assert read([total, *rows] if seed % 2 else [*rows, total]) == amounts
     with pytest.raises(InputError, match=r"the total of balance is .* Rows may be missing"):
         read([*rows[1:], total])
+
+
+def test_a_total_is_told_from_a_dealer_of_that_name(tmp_path):
+    rows = "dealer,balance,loan_id,made,note\nAce,10,L1,2020-01,x\nTotal 24,20,L2,2020-02,\n"
+    write(tmp_path, {"t.csv": rows + "Bee,40,L3,2020-03,x\n,70,Total,,"})
+    assert read_table(tmp_path / "t.csv", [Field("balance", "money")])["balance"].sum() == 70
 
 
 def stamps(zone, days, suffix="Z"):

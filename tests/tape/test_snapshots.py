@@ -38,7 +38,8 @@ def steps_between(paths, cut_offs):
         .reset_index()
         for a, b in itertools.pairwise(cut_offs)
     ).query("start <= 3")
-    return steps.assign(step=range(len(steps)), seed=range(len(steps)), to_maturity=99, to_cash=0)
+    numbers = range(len(steps))
+    return steps.assign(step=numbers, seed=numbers, to_maturity=99, to_cash=0, has_balloon=False)
 
 
 @pytest.mark.parametrize("cut_offs", [range(0, 25, 3), (0, 2, 3, 7, 9, 12, 16, 17, 21, 24)])
@@ -59,6 +60,13 @@ def test_a_later_snapshot_changes_no_earlier_month():
     steps = steps_between(planted_paths(500, 12), range(0, 13, 3))
     earlier = snapshots.draw_states(steps[steps["end_month"] <= 6])
     assert snapshots.draw_states(steps)[: len(earlier)].equals(earlier)
+
+
+def test_a_loan_that_vanishes_over_its_maturity_ends_then():
+    steps = steps_between(np.array([[0, 0, 0, -1]] * 2), (0, 3))
+    drawn = snapshots.draw_states(steps.assign(to_maturity=2, to_cash=[0, 3], has_balloon=True))
+    months = drawn.groupby("step")["state"].agg(list).tolist()
+    assert months == [[0, SETTLED], [0, snapshots._HANDED_BACK]]
 
 
 def test_a_quarterly_tape_has_its_defaults_at_risk(tmp_path):
