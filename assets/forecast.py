@@ -96,7 +96,7 @@ def _incidence(results: Results, name: str) -> tuple[Any, list[str]]:
         "forecast_driver_effects": "What each driver's values add to a loan's score.",
         "forecast_effects": "The coefficients: each term's effect on the log-odds of each move.",
         "forecast_destinations": "The states that loans reach on worsening, paying up or neither.",
-        "forecast_shifts": "What the behaviour score adds to the log-odds, by months ahead.",
+        "forecast_shifts": "What today's state and behaviour score add to later moves.",
         "forecast_exposure": "The instalments that go unpaid before a default or a VT.",
         "forecast_loans": "Each performing loan's state and scores at the as-of month.",
         "forecast_history": "The loans at risk and the events that the model was fitted to.",

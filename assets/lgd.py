@@ -5,6 +5,7 @@ from functools import partial
 from lossbook.assets._runtime import Check, Step, stage
 from lossbook.assets.cash import CASH_READS, CASH_SETTINGS, event_cash
 from lossbook.assets.collateral import COLLATERAL_TABLES, values_of
+from lossbook.collateral.index import log_prices
 from lossbook.errors import ConfigError
 from lossbook.lgd import LossGivenDefault
 from lossbook.lgd.collectors import model_collectors
@@ -16,7 +17,7 @@ from lossbook.lgd.realised import realised_losses
 
 @stage(
     group="lgd",
-    reads=("loans", *CASH_READS),
+    reads=("loans", "collateral_index", *CASH_READS),
     settings=(*CASH_SETTINGS, "assumptions"),
     tables={
         "workouts": "Each default's discounted recoveries and costs, and its LGD to date and "
@@ -45,7 +46,10 @@ def workouts(step: Step) -> None:
     defaults = step.sql("workout_defaults", as_of=step.month)
     _, flows, panel = event_cash(step, "default")
     assumed = step.config.assumptions.lgd
-    found = realised_losses(defaults, flows, panel, borrowers, settings, watch, assumed)
+    prices = None
+    if step.has("collateral_index") and len(index := step.frame("collateral_index")):
+        prices = log_prices(index, "price_index")
+    found = realised_losses(defaults, flows, panel, borrowers, settings, watch, assumed, prices)
     step.keep(found)
     if reason := found.omitted.get("lgd_best_estimates"):
         step.omit("lgd_in_default", reason)

@@ -6,7 +6,7 @@ Every parameter has a normal prior, so a tape with few sales gets about the usua
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -101,7 +101,7 @@ def fit_values(cases: pd.DataFrame, design: Floats) -> Fit:
     kind = cases["event"].replace("kept", "handed_back")
     every = kind.map(-(-kind.value_counts() // _MOST_CASES)).astype(int)
     used = (cases.groupby(kind).cumcount() % every == 0).to_numpy()
-    groups = [
+    groups: list[tuple[Any, ...]] = [
         (*_LIKELIHOODS[event], design[rows], *cases[["price", "gap"]].to_numpy(float)[rows].T)
         for event in _LIKELIHOODS
         if (rows := used & (cases["event"] == event).to_numpy()).any()
@@ -111,7 +111,7 @@ def fit_values(cases: pd.DataFrame, design: Floats) -> Fit:
         return dict(zip(names, mean + spread * u[width:], strict=True))
 
     def newton(u: Floats) -> Newton:
-        p, value, gradient, information = parameters(u), -u @ u / 2, -u, np.eye(len(u))
+        p, value, gradient, information = parameters(u), float(-u @ u / 2), -u, np.eye(len(u))
         for likelihood, own, x, price, gap in groups:
             move = x @ u[:width]
             price, gap = price - move, gap - move

@@ -144,9 +144,13 @@ def terminations(
     index = at_months(values.prices, vts["month"].to_numpy()) + vts["move"]
     index -= at_months(values.prices, values.opened[rows])
     lowest = gap.quantile(0.01)
-    columns = (vts["net_proceeds"], vts["exposure"], gap.clip(lower=lowest), index)
+    recovered, exposure = vts[["net_proceeds", "exposure"]].to_numpy(float).T
     level, by_gap, by_index, *effects = fit_vt_proceeds(
-        *(column.to_numpy(float) for column in columns), own[values.segment[rows]]
+        recovered,
+        exposure,
+        gap.clip(lower=lowest).to_numpy(),
+        index.to_numpy(),
+        own[values.segment[rows]],
     )
     found.tables["collateral_segments"]["vt_level"] = level + own @ np.array(effects)
     return {"vt_gap_slope": by_gap, "vt_index_slope": by_index, "vt_lowest_gap": lowest}

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from lossbook.core.amortisation import level_instalment
 from lossbook.core.model import Findings
+from lossbook.core.threads import in_threads
 from lossbook.curves.inputs import origination_ltv
 from lossbook.errors import ConfigError
-from lossbook.forecast import _behaviour, _drivers, _moves
+from lossbook.forecast import _drivers, _memory, _moves
 from lossbook.forecast._fitted import Effects, effect_rows
 from lossbook.forecast._hazard import fit_hazard
 from lossbook.forecast._history import History, Months
@@ -57,21 +59,26 @@ def fit_scores(
     elif empty := [name for name in settings.drivers if name not in columns]:
         raise ConfigError(f"[forecast] drivers has {empty[0]}, which is empty on this tape.")
     candidates = _drivers.Candidates(columns, settings.drivers, settings.exclude)
-    scores, verdicts, effects = {}, {}, {}
-    for event, code in EXITS.items():
+
+    def choose(event: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         # To reach the end of the contract is not to settle early.
-        hit = (months.outcome == code) & ((months.left > 0) | (event != "settled"))
-        scores[event] = np.zeros(len(loans))
-        if hit.any():
-            # A driver must not take the credit for what the halves point and equity explain.
-            band = np.sqrt(2.0 * np.maximum(months.age, 0)).astype(np.int32)
-            if event == "vt":
-                band = np.clip(months.age - halves[months.loan], -24, 24) // 2 + 12
-            clocks = [band, months.month - months.month.min()]
-            clocks += [months.equity] if event != "default" else []
-            seen = _drivers.Experience.of(len(loans), months.loan, months.month, clocks, hit)
-            verdicts[event], effects[event] = candidates.choose(seen)
-            scores[event] = _drivers.score(effects[event], columns)
+        hit = (months.outcome == EXITS[event]) & ((months.left > 0) | (event != "settled"))
+        if not hit.any():
+            return _drivers.NO_VERDICTS, _drivers.NO_EFFECTS
+        # A driver must not take the credit for what the halves point and equity explain.
+        if event == "vt":
+            band = np.clip(months.age - halves[months.loan], -24, 24) // 2 + 12
+        else:
+            band = np.sqrt(2 * np.maximum(months.age, 0)).astype(np.int16)
+        clocks = [band, months.month - months.month.min()] + [months.equity] * (event != "default")
+        return candidates.choose(
+            _drivers.Experience.of(len(loans), months.loan, months.month, clocks, hit)
+        )
+
+    verdicts, effects = (
+        dict(zip(EXITS, tables, strict=True))
+        for tables in zip(*in_threads(choose, EXITS), strict=True)
+    )
     for name, tables, empty_table in (
         ("forecast_drivers", verdicts, _drivers.NO_VERDICTS),
         ("forecast_driver_effects", effects, _drivers.NO_EFFECTS),
@@ -80,7 +87,7 @@ def fit_scores(
         table = pd.concat(parts or [empty_table.assign(event="")], ignore_index=True)
         found.tables[name] = table[["event", *empty_table]]
     _note_drivers(found.tables["forecast_drivers"], found)
-    return scores
+    return {event: _drivers.score(table, columns) for event, table in effects.items()}
 
 
 def _note_drivers(table: pd.DataFrame, found: Findings) -> None:
@@ -118,14 +125,18 @@ def fit_moves(
     priors = _moves.priors(states, len(span), deepest, fallen)
     sizes = {term.clock: len(term.basis) for terms in priors.values() for term in terms.values()}
     sizes.setdefault("equity", 1)
-    parts: list[pd.DataFrame] = []
-    for move, cells in _moves.count_moves(months, loans, span, sizes):
+
+    def fit(counted: tuple[str, pd.DataFrame]) -> list[pd.DataFrame]:
+        move, cells = counted
         # What has never happened on this book is not forecast, unless arrears lead to it.
-        if cells["events"].any() or _moves.MOVES[move].behind or move == "mature":
-            clocks = {clock: cells[clock].to_numpy() for clock in _moves.MOVES[move].clocks}
-            counts = (cells[column].to_numpy(float) for column in ("trials", "events"))
-            effects = fit_hazard(priors[move], clocks, *counts)
-            parts += effect_rows(move, priors[move], effects, cells, names, span)
+        if not (cells["events"].any() or _moves.MOVES[move].behind or move == "mature"):
+            return []
+        clocks = {clock: cells[clock].to_numpy() for clock in _moves.MOVES[move].clocks}
+        counts = (cells[column].to_numpy(float) for column in ("trials", "events"))
+        effects = fit_hazard(priors[move], clocks, *counts)
+        return list(effect_rows(move, priors[move], effects, cells, names, span))
+
+    parts = chain(*in_threads(fit, _moves.count_moves(months, loans, span, sizes)))
     found.tables["forecast_effects"] = pd.concat(parts, ignore_index=True)
     shares = _moves.destinations(months, states)
     index = pd.MultiIndex.from_product(
@@ -136,15 +147,16 @@ def fit_moves(
     return names
 
 
-def fit_behaviour(
+def fit_memory(
     months: Months,
     today: Months,
+    states: list[str],
     span: range,
     loans: Mapping[str, np.ndarray],
     risk: Floats,
     found: Findings,
 ) -> Floats:
-    """The table of the behaviour score's shifts. Returns today's loans' standardised scores."""
+    """The table `forecast_shifts`. Returns today's loans' standardised behaviour scores."""
     effects = Effects(found.tables["forecast_effects"])
 
     def log_odds(move: str, some: Months) -> Floats:
@@ -152,8 +164,10 @@ def fit_behaviour(
 
     # Today's scores are those with which next month opens.
     next_month = replace(today, month=today.month + 1)
-    score = _behaviour.standardise(Months.join([months, next_month]), risk)
-    found.tables["forecast_shifts"] = _behaviour.measure_shifts(months, score, log_odds)
+    score = np.full(len(months) + len(today), np.nan)
+    if np.isfinite(today.behaviour).any():
+        score = _memory.standardise(Months.join([months, next_month]), risk)
+    found.tables["forecast_shifts"] = _memory.measure_shifts(months, states, score, log_odds)
     return score[len(months) :]
 
 

@@ -11,6 +11,7 @@ from lossbook.core.months import month_label
 from lossbook.forecast._calendar import Calendar
 from lossbook.forecast._hazard import Effect, Term
 from lossbook.forecast._history import ENTRY_MONTHS
+from lossbook.forecast._memory import AHEAD
 from lossbook.forecast._moves import (
     ENDINGS,
     GAPS,
@@ -118,7 +119,11 @@ class Fitted:
     """Gives any loans' chances from the tables alone."""
 
     def __init__(self, tables: Mapping[str, pd.DataFrame]) -> None:
-        self.effects, self._shifts = Effects(tables["forecast_effects"]), tables["forecast_shifts"]
+        self.effects = Effects(tables["forecast_effects"])
+        self._shifts = {
+            str(move): rows[["effect", "level", "slope"]].to_numpy().T.reshape(3, len(AHEAD), -1)
+            for move, rows in tables["forecast_shifts"].groupby("move")
+        }
         self.values = Values(tables) if "collateral_loans" in tables else None
         self.cpr = float(tables["forecast_exposure"]["cpr"].iloc[0])
         moves = tables["forecast_destinations"]
@@ -159,17 +164,19 @@ class Fitted:
             )
             for name, move in MOVES.items()
         }
-        known = plain | dict(self._shifted(plain, loans["behaviour"].to_numpy(float), ahead))
         state, found = self.state_of(loans), []
+        today = dict(self._shifted(plain, state, loans["behaviour"].to_numpy(float), ahead))
         gaps = self.values.gaps(loans, months, self.cpr) if self.values else None
         for view in views:
-            odds = dict(plain if view.as_new else known)
+            start = np.full_like(state, CLEAN) if view.as_new else state
+            odds = plain | (
+                dict(self._shifted(plain, start, np.nan, ahead)) if view.as_new else today
+            )
             if gaps is not None:
                 moves = price_moves(np.zeros(1) if view.falls is None else view.falls, ahead)
                 odds |= {name: odds[name] * by for name, by in self._by_equity(gaps, moves)}
             for move in self.effects.calendars:
                 odds[move] = odds[move] * np.exp(self.calendar(move, months, view))[:, None]
-            start = np.full_like(state, CLEAN) if view.as_new else state
             exits = first_exits(
                 odds, self._by_state, self._destinations, start, left, self.life(left)
             )
@@ -195,15 +202,13 @@ class Fitted:
                 effect = np.nan_to_num(np.interp(gaps - moves[:, None], GAPS, known), nan=unknown)
                 months = len(own["prices"])
                 past, coming = np.split(self.values.recent_falls(months, moves), [months])
-                slope = past @ own["prices"] / max(past @ past, 1e-12)
+                slope = past @ own["prices"] / (past @ past + 1e-12)
                 yield move, np.exp(effect + slope * coming[:, None])
 
     def _shifted(
-        self, odds: Mapping[str, Floats], score: Floats, ahead: Ints
+        self, odds: Mapping[str, Floats], state: Ints, score: Floats | float, ahead: Ints
     ) -> Iterator[tuple[str, Floats]]:
-        for move, rows in self._shifts.groupby("move"):
-            level, slope = (
-                np.interp(ahead, rows["months_ahead"], rows[name])[:, None]
-                for name in ("level", "slope")
-            )
-            yield str(move), odds[str(move)] * np.exp(np.nan_to_num(level + slope * score))
+        between = np.array([np.interp(ahead, AHEAD, knot) for knot in np.eye(len(AHEAD))]).T
+        for move, (effect, level, slope) in self._shifts.items():
+            by_score = np.nan_to_num(between @ level[:, :1] + between @ slope[:, :1] * score)
+            yield move, odds[move] * np.exp((between @ effect)[:, state] + by_score)

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lossbook.core.threads import in_threads
 from lossbook.errors import InputError
 from lossbook.forecast._states import (
     BEHIND,
@@ -140,14 +141,14 @@ def read_history(
     if last is None:
         raise InputError("loan_months has no rows up to the as-of month.")
     reader = _Reader(loans, last if as_of is None else as_of, most >= 0, redefault_months)
-    at_risk, today, approaches = zip(*map(reader.read, _whole_loans(coded)), strict=True)
+    at_risk, today, approaches = zip(*in_threads(reader.read, _whole_loans(coded)), strict=True)
     history = History(
         Months.join(at_risk),
         Months.join(today),
         reader.as_of,
         Approaches.join(approaches),
         "tape" if reader.reported else "balance",
-        reader.unreported,
+        sum(reader.unreported),
     )
     if reader.reported or (infer_arrears and _stalls_tell(history.at_risk)):
         return history
@@ -181,7 +182,7 @@ class _Reader:
         self.ids = pa.array(loans["loan_id"].astype(str), pa.string())
         self.term = loans["term_months"].to_numpy(np.int16)
         self.as_of, self.reported, self.redefault_months = as_of, reported, redefault_months
-        self.unreported = 0
+        self.unreported: list[int] = []
 
     def read(self, table: pa.Table) -> tuple[Months, Months, Approaches]:
         ids = table["loan_id"].combine_chunks()
@@ -234,7 +235,7 @@ class _Reader:
             known = _latest((rows["arrears"] >= 0) | first)
             arrears = np.maximum(rows["arrears"][known], 0)
             rising = (first | (arrears > np.roll(arrears, 1)) | (arrears == DEEPEST))[known]
-            self.unreported += int((rows["performing"] & (rows["arrears"] < 0)).sum())
+            self.unreported.append(int((rows["performing"] & (rows["arrears"] < 0)).sum()))
         else:
             paid = first | (balance < np.roll(balance, 1)) | (rows["event"] == _CURE)
             arrears = np.minimum(month - month[_latest(paid)], _DEEPEST_STALL)

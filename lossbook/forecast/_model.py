@@ -8,15 +8,16 @@ from typing import Any, Literal, Self
 import duckdb
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from lossbook.charts import Chart
 from lossbook.collateral import CollateralModel
 from lossbook.collateral.values import Values
 from lossbook.core.model import Findings, Model
 from lossbook.core.months import month_dates, month_number, parse_month
+from lossbook.core.threads import in_threads
 from lossbook.errors import InputError, Skipped
 from lossbook.forecast import _fit
-from lossbook.forecast._behaviour import NO_SHIFTS
 from lossbook.forecast._exposure import measure_exposure
 from lossbook.forecast._fitted import Fitted, View
 from lossbook.forecast._history import read_history
@@ -33,6 +34,14 @@ class ForecastModel(Model):
 
     A loan moves between being up to date and each count of instalments overdue, at rates that
     depend on its age, its drivers and the calendar. The keywords are those of `[forecast]`.
+
+    >>> import lossbook
+    >>> from lossbook.demo import generate_book, write_book
+    >>> tape = lossbook.read_tape(write_book(generate_book(loans=1500), "small-book"))
+    >>> model = ForecastModel().fit(tape.loans, tape.loan_months)
+    >>> by_state = model.summary().set_index("state")["pd_12m"]
+    >>> bool(by_state["2_overdue"] > by_state["1_overdue"] > 5 * by_state["up_to_date"])
+    True
     """
 
     def __init__(self, settings: ForecastSettings | None = None, **changes: Any) -> None:
@@ -91,12 +100,18 @@ class ForecastModel(Model):
             months = replace(months, equity=equity_class(np.log(months.balance) - value))
             fallen = values.recent_falls(len(span), np.zeros(0))
         coded = {"balloon": terms["balloon"] > 0, "halves": terms["halves"].astype(np.int16)}
-        scores = _fit.fit_scores(loans, months, coded["halves"], settings, found)
-        coded |= {event: risk_class(score) for event, score in scores.items()}
-        states = _fit.fit_moves(history, months, span, coded, default_instalments, fallen, found)
-        found.tables["forecast_shifts"], behaviour = NO_SHIFTS, np.full(len(today), np.nan)
-        if settings.behaviour_score and np.isfinite(today.behaviour).any():
-            behaviour = _fit.fit_behaviour(months, today, span, coded, scores["default"], found)
+        # Threaded linear algebra would round differently with the number of cores.
+        with threadpool_limits(1, "blas"):
+            scores = _fit.fit_scores(loans, months, coded["halves"], settings, found)
+            coded |= {event: risk_class(score) for event, score in scores.items()}
+            states = _fit.fit_moves(
+                history, months, span, coded, default_instalments, fallen, found
+            )
+            if not settings.behaviour_score:
+                today = replace(today, behaviour=today.behaviour * np.nan)
+            behaviour = _fit.fit_memory(
+                months, today, states, span, coded, scores["default"], found
+            )
         found.tables["forecast_exposure"] = measure_exposure(
             approaches, terms["rate"], terms["balloon"], cpr, default_instalments
         )
@@ -168,8 +183,13 @@ class ForecastModel(Model):
     def _exits(self, loans: pd.DataFrame, horizon: int) -> Floats:
         fitted, exits = Fitted(self.tables), np.zeros((3, len(loans), horizon))
         life = fitted.life((loans["term_months"] - loans["age_months"]).to_numpy())
-        for rows, months in in_chunks(life, horizon):
+
+        def fill(chunk: tuple[np.ndarray, int]) -> None:
+            rows, months = chunk
             [exits[:, rows, :months]] = fitted.exits(loans.iloc[rows], months, [View()])
+
+        with threadpool_limits(1, "blas"):
+            list(in_threads(fill, in_chunks(life, horizon)))
         return exits
 
 

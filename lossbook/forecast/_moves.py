@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from lossbook.core.threads import in_threads
 from lossbook.forecast._hazard import Term, count_cells, process, walk
 from lossbook.forecast._history import ENTRY_MONTHS, Months
 from lossbook.forecast._states import (
@@ -39,7 +40,7 @@ LAST, LAST_BALLOON, MONTH_PAST, FURTHER_PAST, PAST_BALLOON = range(4, 9)
 CYCLE_MONTHS = 24
 SHOCK_PERSISTENCE = 0.6
 _AGE_KNOTS = np.r_[0:6, 6:12:2, 12:24:3, 24:48:6, 48, 60, 72, 96, 120, 180, OLDEST]
-_CHUNK = 2_000_000
+_CHUNK = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ MOVES = {
     "mature": Move("settled", ("ending",), 4),
     "vt": Move(
         "vt",
-        ("state", "risk", "month", "ending", "halves", "maturity", "equity"),
+        ("state", "risk", "month", "ending", "halves", "maturity", "progress", "equity"),
         -6,
         by_gap=(1.5, 2.5),
     ),
@@ -217,16 +218,19 @@ def count_moves(
     months: Months, loans: Mapping[str, np.ndarray], span: range, sizes: Mapping[str, int]
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each move's `trials` and `events` by its clocks. `loans` has each event's risk class too."""
-    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in MOVES}
-    for start in range(0, len(months), _CHUNK):
-        some = months[start : start + _CHUNK]
+
+    def count(start: int) -> dict[str, pd.DataFrame]:
+        some, found = months[start : start + _CHUNK], {}
         clocks = history_clocks(some, loans, span)
         for name, open_, event in trials(some):
             clocks["risk"] = loans[MOVES[name].score][some.loan]
             own = {clock: clocks[clock][open_] for clock in MOVES[name].clocks}
-            parts[name].append(count_cells(own, sizes, event[open_]))
+            found[name] = count_cells(own, sizes, event[open_])
+        return found
+
+    parts = list(in_threads(count, range(0, len(months), _CHUNK)))
     for name, move in MOVES.items():
-        cells = pd.concat(parts.pop(name)).groupby("key", sort=False).sum()
+        cells = pd.concat(part.pop(name) for part in parts).groupby("key", sort=False).sum()
         levels = np.unravel_index(cells.index.to_numpy(), [sizes[clock] for clock in move.clocks])
         yield name, cells.assign(**dict(zip(move.clocks, levels, strict=True)))
 

@@ -3,7 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from lossbook.collateral.index import at_months
+from lossbook.core.months import month_number
 from lossbook.core.regression import Floats
 from lossbook.lgd._completion import CLOSED, WATCHED, Ints, Outlook, Paths
 
@@ -42,6 +45,30 @@ def after_change(ahead: Outlook, change: float) -> Outlook:
     recovery = np.minimum(ahead.recovery * (1 + change), np.maximum(ahead.recovery, 1))
     recovery[..., WATCHED] = ahead.recovery[..., WATCHED]
     return replace(ahead, recovery=recovery)
+
+
+def price_effect(
+    defaults: pd.DataFrame,
+    prices: pd.Series,
+    sold: Floats,
+    sales: Floats,
+    recovered: Floats,
+    recent: bool,
+) -> Floats:
+    """The share by which today's prices move what each workout with no sale has still to recover.
+
+    The outlook rests on past sales, `sold` months after their defaults, at the prices of the day.
+    If it has been moved to its `recent` level, it rests on the recent ones.
+    """
+    done, age = np.isfinite(sold) & (sales > 0), defaults["to_as_of"].to_numpy(int)
+    if not done.any():
+        return np.zeros(len(defaults))
+    month, waited = month_number(defaults["default_month"]), np.where(done, sold, age).astype(int)
+    opened = month - defaults["age"].to_numpy(int)
+    change = np.exp(at_months(prices, month + waited) - at_months(prices, opened))
+    weight = sales * done * 0.5 ** (recent * (age - waited) / HALF_LIFE)
+    share = sales.sum() / max(recovered.sum(), sales.sum())
+    return share * ~done * (change * np.average(1 / change, weights=weight) - 1)
 
 
 def recent_level(misses: Floats, exposure: Floats, month: Ints) -> float:

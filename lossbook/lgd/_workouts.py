@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from lossbook.core.regression import Floats
 from lossbook.lgd import _completion as chain
 from lossbook.lgd._cash import POSTED, Cash, lay_out, spread
-from lossbook.lgd._recent import after_change, recovery_change
+from lossbook.lgd._recent import after_change, price_effect, recovery_change
 from lossbook.lgd._settings import WorkoutSettings
 
 Mask = NDArray[np.bool_]
@@ -22,8 +22,8 @@ REFINANCING_WORDS = "refinanc|rewrit|new contract"
 NO_REASON = "(not given)"
 MAX_REASONS = 20
 NO_CASH = (
-    "The tape shows no money recovered after any default, so losses cannot be measured. "
-    "Add a cashflows table."
+    "The tape shows no money recovered after any default up to this month, so losses cannot be "
+    "measured. Add a cashflows table, or choose a later month if its rows all come after this one."
 )
 KEPT_COLUMNS = ["loan_id", "default_number", "default_month", "age", "default_reason"]
 MONEY_COLUMNS = [
@@ -177,10 +177,12 @@ def measure(
     settings: WorkoutSettings,
     watch_months: int,
     new_loan: Mask | None = None,
+    prices: pd.Series | None = None,
 ) -> Workouts:
     """Takes the frames of `workout_defaults`, `workout_cash` and `workout_months`.
 
-    `watch_months` is how long after a cure a re-default continues the same default.
+    `watch_months` is how long after a cure a re-default continues the same default. `prices` is the
+    log of the index of collateral prices, by month number.
     """
     n, age = len(defaults), defaults["to_as_of"].to_numpy(int)
     t = np.arange(min(settings.max_months, age.max()) + 1)[:, None]
@@ -229,6 +231,10 @@ def measure(
     ahead = chain.outlook(paths)
     ahead = after_change(ahead, change := recovery_change(paths, ahead, age))
     further, further_cost, cure = chain.still_to_come(paths, ahead)
+    if prices is not None:
+        sales, repaid = (cash.sales * discount).sum(axis=0), recovered.sum(axis=0) * ~cured
+        moved = price_effect(defaults, prices, _first(cash.sales > 0), sales, repaid, bool(change))
+        further = further + np.minimum(moved * (further - cure).clip(0), (1 - further).clip(0))
 
     base, agency = np.where(exposure > 0, exposure, np.nan), flows[flows["third_party"]]
     signed = agency["amount"].where(agency["kind"] != "cost", 0)

@@ -27,6 +27,7 @@ def realised_losses(
     settings: WorkoutSettings,
     watch_months: int,
     assumed_lgd: float | None,
+    prices: pd.Series | None = None,
 ) -> Findings:
     """Takes the frames of `measure`, and the `borrowers` of `has_new_loan` if the tape has any."""
     found = Findings()
@@ -37,7 +38,7 @@ def realised_losses(
         found.tables["lgd_best_estimates"] = empty.astype(_BEST_ESTIMATE_COLUMNS)
         return found
     new_loan = None if borrowers is None else has_new_loan(defaults, borrowers)
-    result = measure(defaults, flows, panel, settings, watch_months, new_loan)
+    result = measure(defaults, flows, panel, settings, watch_months, new_loan, prices)
     found.tables["workouts"] = result.table.astype({"default_reason": "string"})
     if result.unmeasured:
         found.omitted = dict.fromkeys(("lgd_recovery_curve", "lgd_outlook"), result.unmeasured)

@@ -1,12 +1,12 @@
 """The simulation's entry point."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
+from lossbook.core.threads import cores
 from lossbook.errors import InputError
 from lossbook.simulation._chunks import rough_hazards, split
 from lossbook.simulation._cluster import run_on_cluster
@@ -82,8 +82,3 @@ def simulate(
         sums = reduce(Sums.add, (part.run(threads, progress) for part in parts))
     expected = gather(pool, chunks, (sums.means.pop(chunk.number) for chunk in chunks))
     return Simulation(pool, expected, pool.notes + repairs, draws, sums, units)
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

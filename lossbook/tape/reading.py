@@ -109,6 +109,13 @@ class Tape:
         empty = [s.name for s in sheets["performance"] if not pq.read_metadata(s.stored).num_rows]
         if empty:
             found.note("warning", f"There are no rows in {named(empty)}. Did the export fail?")
+        written = any(pq.read_metadata(s.stored).num_rows for s in sheets["cashflows"])
+        if written and not db.execute("FROM parsed_cashflows LIMIT 1").fetchall():
+            found.note(
+                "warning",
+                f"The tape has cash flows, but all of them come after {as_of:%Y-%m}. So this month "
+                "has no recoveries from which to measure an LGD.",
+            )
         if broken:
             found.note(
                 "warning", f"Left out as broken, and named for a later month: {named(broken)}."

@@ -11,6 +11,12 @@ import typer
 from lossbook.errors import QualityError
 from lossbook.pipelines._options import ConfigFile, find_config, month_option
 
+_NO_RECOVERIES = """
+
+Losses need an LGD
+  The tape shows no recoveries. A run will publish the curves, the forecast of events and its
+  backtest, but no loss or provision. For those, add cashflows or set lgd under [assumptions]."""
+
 
 def command(
     tape: Annotated[Path, typer.Argument(help="The tape's folder, or its one file.")],
@@ -52,6 +58,8 @@ def command(
                 results.sql("rule_breaks").to_csv(problems, index=False, date_format="%Y-%m")
             remarks = _remarks(results)
             totals = None if gate.failure else _totals(results)
+            if totals and settings.assumptions.lgd is None and set(totals["cashflows"]) <= {"cost"}:
+                remarks += _NO_RECOVERIES
             files = results.frame("raw_files")
         finally:
             results.close()

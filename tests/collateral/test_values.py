@@ -7,6 +7,7 @@ from lossbook.collateral import CollateralModel
 from lossbook.collateral.index import price_risk, scenario_falls
 from lossbook.emv._scenarios import Scenario
 from lossbook.errors import ConfigError, InputError, Skipped
+from lossbook.lgd._recent import price_effect
 
 LOANS = pd.DataFrame(
     {"loan_id": list("ABC"), "balloon": [7000, 10_000, 13_000], "fuel_type": ["ev", "ev", "petrol"]}
@@ -94,3 +95,12 @@ def test_a_scenario_gives_its_path_or_else_its_fall_at_once():
     at_once = Scenario("at_once", 0.5, 0.3, pd.DataFrame({"jobs": [1.0]}, [102]))
     table = scenario_falls([path, at_once], pd.Series([np.log(200)], [100]), "cars", 100, 3)
     assert table["price_fall"].tolist() == pytest.approx([0.1, 0.2, 0.2, 0.3, 0.3, 0.3])
+
+
+def test_an_unsold_car_recovers_less_once_prices_have_fallen_since_the_past_sales():
+    defaults = pd.DataFrame({"default_month": pd.to_datetime(["1971-01", "1971-07"])})
+    defaults = defaults.assign(age=[12, 18], to_as_of=[8, 2])
+    prices = pd.Series(np.log([100] * 18 + [80] * 3))
+    sold, sales, recovered = np.array([[3, np.inf], [600, 0], [800, 0]])
+    found = price_effect(defaults, prices, sold, sales, recovered, recent=False)
+    assert found == pytest.approx([0, -0.2 * 600 / 800])

@@ -26,7 +26,8 @@ def tape(book, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def then(tape):
-    return compute(tape, "simulation_by_year", {"simulation": {"scenarios": 200}}, AS_OF.date())
+    config = {"simulation": {"scenarios": 200}, "forecast": {"model": "curves"}}
+    return compute(tape, "simulation_by_year", config, AS_OF.date())
 
 
 def test_everything_planted_is_recovered_and_the_forecast_comes_true(book, tape, then):

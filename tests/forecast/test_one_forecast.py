@@ -1,12 +1,16 @@
 """Every figure of a run reads the same forecast."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pytest
 from forward_book import write_forward_book
 from support import compute
+from tapes import write_histories
 
 from lossbook.errors import ConfigError
+from lossbook.pipelines.cli import main
 from lossbook.provisions.bridge import bridge
 
 GIVEN = {"lgd": 0.5, "lgvt": 0.2}
@@ -104,3 +108,17 @@ def test_with_no_lgd_the_events_are_published_and_the_losses_are_not(run):
     assert set(results.frame("backtest_paths")["measure"]) == {"defaults", "vts"}
     with pytest.raises(ConfigError, match="gives no LGVT"):
         run("simulation_losses", assumptions={"lgd": 0.5})
+
+
+def test_check_says_beforehand_that_losses_need_an_lgd(tmp_path, capsys):
+    flows = [("a", "2020-08-10", 900, "sale")]
+    tape = write_histories(tmp_path, {"a": "00123DDW", "b": "0" * 8}, flows)
+
+    def check(*options):
+        with suppress(SystemExit):
+            main(["check", str(tape), *options])
+        return capsys.readouterr().out
+
+    early, whole = check("--as-of", "2020-07"), check()
+    assert "Losses need an LGD" in early and "all of them come after 2020-07" in early
+    assert "passes" in whole and "LGD" not in whole

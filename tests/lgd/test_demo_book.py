@@ -96,7 +96,12 @@ def test_the_planted_drivers_are_recovered(later):
     assert effect("cure", "ln(ltv)") < -0.5
     assert effect("cure", "age") > 0
     assert effect("loss given non-cure", "ln(ltv)") > 1
-    assert effect("loss given non-cure", "vehicle_type: commercial") > 0.2
+    # A van's lower price is in its value, and so in its loan-to-value.
+    shares = later.frame("collateral_depreciation").query("age_months == 24").set_index("segment")
+    vans, cars = (
+        shares.loc[f"diesel / {kind} / used", "value_share"] for kind in ("commercial", "car")
+    )
+    assert np.log(vans / cars) == pytest.approx(PLANTED.sale_commercial_effect, abs=0.08)
     depreciation = later.frame("lgd_valuation")["depreciation"].iloc[0]
     assert depreciation == pytest.approx(PLANTED.depreciation, abs=0.03)
 

@@ -95,7 +95,7 @@ def test_the_whole_pools_enhancement_is_the_engines_quantile(deal):
 def test_the_vectors_roll_forward_and_recover_what_is_not_lost(deal):
     results = deal(["provision_months"])
     flows = results.frame("securitisation_vectors")
-    out = flows[["scheduled_principal", "prepayments", "defaults", "vts"]]
+    out = flows[["scheduled_principal", "prepayments", "defaults", "vts", "hand_backs"]]
     assert (
         flows["opening_balance"] - out.sum(axis=1) - flows["closing_balance"]
     ).abs().max() < 0.01

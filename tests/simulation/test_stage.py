@@ -187,7 +187,11 @@ def test_a_macro_scenario_moves_defaults_and_vehicle_values(run):
     calm, severe, own = (by_loan(found, case).sum() for case in cases)
     assert severe["defaults"] > 1.1 * calm["defaults"]
     lgvts = [each["vt_loss"] / each["vt_exposure"] for each in (calm, severe, own)]
-    assert lgvts == pytest.approx([0.25, 0.4, 0.55])
+    # The scenario's prices fall along a path, and the case's own at once.
+    falls = found.frame("collateral_prices").query("scenario == 'severe'")["price_fall"][:60]
+    exposure = found.frame("simulation_by_month", case="severe")["vt_exposure"]
+    assert falls.max() == pytest.approx(0.2, abs=0.001) and falls.iloc[0] < 0.02
+    assert lgvts == pytest.approx([0.25, 0.25 + 0.75 * np.average(falls, weights=exposure), 0.55])
 
 
 def test_factors_and_schedules_from_files(run, results, tmp_path):

@@ -60,7 +60,7 @@ def build(results: Results) -> Section:
             Table(
                 "Where the loans stand today",
                 states.assign(state=names),
-                {"state": "State"} | columns,
+                {"state": "State", **columns},
             ),
         ],
     )

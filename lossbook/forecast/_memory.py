@@ -1,0 +1,107 @@
+"""What is known of a loan today goes on mattering after its state has changed.
+
+A chain of states forgets the path that led to them, and a behaviour score cannot be projected. So
+today's state and score each shift the odds of later moves, by what they did in the past.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from lossbook.core.regression import Newton, maximise
+from lossbook.core.threads import in_threads
+from lossbook.forecast._history import Months
+from lossbook.forecast._moves import MOVES, trials
+from lossbook.forecast._states import CLEAN, Floats, Ints
+
+# The shifts are measured this many months ahead, and are gone by the last.
+AHEAD = (1, 2, 3, 5, 8, 12, 24)
+# Prior spreads: of a state's shift, and of the score's level and slope.
+_STATE_SPREAD, _SPREADS = 0.2, np.array([0.2, 0.5])
+_MOST_MONTHS = 60_000
+_NO_SHIFTS = pd.DataFrame(
+    {"move": [""], "months_ahead": 0, "state": "", "effect": 0.0, "level": 0.0, "slope": 0.0}
+)[:0]
+
+
+def standardise(months: Months, risk: Floats) -> Floats:
+    """What the score adds to the month, the state and the drivers, in standard deviations."""
+    known = np.isfinite(months.behaviour)
+    found: np.ndarray = np.full(len(months), np.nan, np.float32)
+    if not known.any():
+        return found
+    values, risk = months.behaviour[known].astype(float), risk[months.loan[known]]
+    for groups in (months.month[known] - months.month.min(), months.state[known]):
+        count = np.maximum(np.bincount(groups), 1)
+        values -= (np.bincount(groups, values) / count)[groups]
+        risk -= (np.bincount(groups, risk) / count)[groups]
+    values -= risk * (risk @ values) / max(risk @ risk, 1e-9)
+    found[known] = np.clip(values / max(values.std(), 1e-9), -4, 4)
+    return found
+
+
+def measure_shifts(
+    months: Months, states: Sequence[str], score: Floats, log_odds: Callable[[str, Months], Floats]
+) -> pd.DataFrame:
+    """For each move, `months_ahead` and today's `state`: what that state adds to the log-odds
+    (`effect`), and what having a behaviour `score` does (`level` and `slope`)."""
+    troubled = months.state != CLEAN
+
+    def measure(move: tuple[str, np.ndarray, np.ndarray]) -> Iterable[pd.DataFrame]:
+        name, open_, event = move
+        parts = []
+        if MOVES[name].score != "default" or not (open_ & event).any():
+            return []
+        # Even samples of each kind of month stand for them all, so that rare kinds are kept whole.
+        kinds = [open_ & event, open_ & ~event & troubled, open_ & ~event & ~troubled]
+        rows = [np.flatnonzero(kind) for kind in kinds]
+        every = [-(-len(each) // _MOST_MONTHS) or 1 for each in rows]
+        rows = [each[::step] for each, step in zip(rows, every, strict=True)]
+        sample, weight = np.concatenate(rows), np.repeat(every, list(map(len, rows))).astype(float)
+        hit, offset = event[sample], log_odds(name, months[sample])
+        for ahead in AHEAD:
+            then = np.maximum(sample - ahead + 1, 0)
+            seen = (months.loan[then] == months.loan[sample]) & (ahead < AHEAD[-1])
+            seen &= months.month[then] == months.month[sample] - ahead + 1
+            start, own = months.state[then[seen]], (hit[seen], offset[seen], weight[seen])
+            effect = _by_state(start, len(states), *own) * (ahead > 1)
+            known = np.isfinite(scores := score[then[seen]])
+            shifted = (scores, own[0], own[1] + effect[start], own[2])
+            level, slope = _regress(*(each[known] for each in shifted))
+            columns = {"move": name, "months_ahead": ahead, "state": states, "effect": effect}
+            parts.append(pd.DataFrame(columns | {"level": level, "slope": slope}))
+        return parts
+
+    parts = list(chain(*in_threads(measure, trials(months))))
+    return pd.concat(parts or [_NO_SHIFTS], ignore_index=True)
+
+
+def _by_state(start: Ints, states: int, hit: np.ndarray, offset: Floats, weight: Floats) -> Floats:
+    def newton(effect: Floats) -> Newton:
+        chance = special.expit(offset + effect[start])
+        gradient = np.bincount(start, weight * (hit - chance), states) - effect / _STATE_SPREAD**2
+        information = np.bincount(start, weight * chance * (1 - chance), states) + _STATE_SPREAD**-2
+        return Newton(
+            gradient / information, bool(gradient**2 @ (1 / information) < 0.1), information
+        )
+
+    effect, here = maximise(newton, np.zeros(states), longest_step=0.5)
+    return effect + here.step
+
+
+def _regress(score: Floats, hit: np.ndarray, offset: Floats, weight: Floats) -> Floats:
+    x = np.column_stack([np.ones(len(score)), score])
+
+    def newton(beta: Floats) -> Newton:
+        eta = offset + x @ beta
+        chance = special.expit(eta)
+        gradient = (weight * (hit - chance)) @ x - beta / _SPREADS**2
+        information = (x.T * weight * chance * (1 - chance)) @ x + np.diag(_SPREADS**-2)
+        step = linalg.solve(information, gradient)
+        return Newton(step, bool(step @ gradient < 1e-3), information)
+
+    beta, here = maximise(newton, np.zeros(2), longest_step=0.5)
+    return beta + here.step
