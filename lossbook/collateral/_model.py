@@ -20,6 +20,7 @@ from lossbook.errors import ConfigError, InputError, Skipped
 from lossbook.simulation._frames import Table
 
 _MONTHS_PAST_TERM, _STALE_MONTHS = 24, 3
+_PLAUSIBLE_LTV = (0.02, 5)
 _NO_VALUATIONS = pd.DataFrame(
     {"loan_id": [""], "month": month_dates(np.zeros(1, int)), "value": 1.0}
 )
@@ -80,7 +81,7 @@ class CollateralModel(Model):
         cases = cases[month_number(cases["month"]) <= now]
         loans = loans[month_number(loans["origination_date"]) <= now].reset_index(drop=True)
         own = loans.reindex(columns=["loan_id", "origination_date", "asset_value"])
-        own["asset_value"] = own["asset_value"].astype(float).where(lambda value: value > 0)
+        own["asset_value"] = _first_values(loans)
         own["can_hand_back"] = _returns.can_hand_back(loans, cases, settings.hand_back)
         valued = _valuations(valuations, loans, now, found)
         known = own["asset_value"].notna() | is_in(own["loan_id"].astype(str), valued["loan_id"])
@@ -92,8 +93,8 @@ class CollateralModel(Model):
         if not known.all():
             found.note(
                 "fallback",
-                f"{(~known).sum():,} of {len(loans):,} loans have no collateral value. They take "
-                "the LGVT of their fuel type, and an average chance of being handed back.",
+                f"{(~known).sum():,} of {len(loans):,} loans have no usable collateral value. "
+                "They take the LGVT of their fuel type, and an average chance of a hand-back.",
             )
         columns = settings.segments
         if isinstance(depreciation, pd.DataFrame):
@@ -189,6 +190,22 @@ class CollateralModel(Model):
         return depreciation_lines(
             *(self.tables[f"collateral_{n}"] for n in ("depreciation", "segments"))
         )
+
+
+def _first_values(loans: pd.DataFrame) -> pd.Series:
+    """`asset_value`, less placeholders such as 1, which would send every such car back."""
+    value, financed = (
+        loans.reindex(columns=["asset_value", "amount_financed"]).to_numpy(float, na_value=np.nan).T
+    )
+    given = pd.Series(value).where(value > 0)
+    ltv = financed / given
+    odd = ltv.notna() & ~ltv.between(*_PLAUSIBLE_LTV)
+    if odd.sum() > ltv.count() / 2:
+        raise InputError(
+            f"amount_financed is typically {ltv.median():.3g} times asset_value, so they seem to "
+            "be in different units. Give asset_value a scale under [tape], or leave it out."
+        )
+    return given.mask(odd)
 
 
 def _prices(

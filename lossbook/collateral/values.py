@@ -14,7 +14,7 @@ from lossbook.core.regression import Floats
 from lossbook.errors import InputError
 
 _MONTHS = 1 << 12
-_HALF_LIFE, _WARM_UP = 12, 60
+_HALF_LIFE, _WARM_UP = 12, 120
 
 
 class Maturities(NamedTuple):

@@ -200,10 +200,15 @@ class Fitted:
             if self.values and "equity" in own:
                 *known, unknown = own["equity"]
                 effect = np.nan_to_num(np.interp(gaps - moves[:, None], GAPS, known), nan=unknown)
-                months = len(own["prices"])
-                past, coming = np.split(self.values.recent_falls(months, moves), [months])
-                slope = past @ own["prices"] / (past @ past + 1e-12)
-                yield move, np.exp(effect + slope * coming[:, None])
+                coming = self.values.recent_falls(0, moves)[:, None]
+                yield move, np.exp(effect + self.by_recent_fall(move) * coming)
+
+    def by_recent_fall(self, move: str) -> float:
+        """The slope behind the term `prices`."""
+        assert self.values is not None
+        effect = self.effects.by_move[move]["prices"]
+        fallen = self.values.recent_falls(len(effect), np.zeros(0))
+        return float(fallen @ effect / (fallen @ fallen + 1e-12))
 
     def _shifted(
         self, odds: Mapping[str, Floats], state: Ints, score: Floats | float, ahead: Ints

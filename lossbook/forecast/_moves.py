@@ -138,14 +138,14 @@ def priors(
     """
     lags, ends, entry = np.arange(months), np.arange(len(ENDINGS)), np.arange(ENTRY_MONTHS + 1)
     overdue = overdue_in(np.arange(states))
-    paying = (overdue > 0) & (np.arange(states) != state_behind(overdue))
+    steady = (overdue > 0) & (np.arange(states) != state_behind(overdue))
     by_depth = overdue[:, None] == np.unique(overdue)[1:]
     own_state = np.column_stack(
         [
             0.3 * np.eye(states, BEHIND),
             0.6 * by_depth,
-            0.2 * by_depth * paying[:, None],
-            0.3 * paying,
+            0.2 * by_depth * steady[:, None],
+            0.3 * steady,
         ]
     )
     own_ending = np.diag(np.select([ends == 0, ends < LAST], [0, 0.3], 0.4))

@@ -10,7 +10,7 @@ Ints = NDArray[np.integer]
 
 # A loan that is up to date is in one of four states, by what it has done before.
 CLEAN, BEHIND_BEFORE, RECENTLY_BEHIND, RECENTLY_CURED = range(4)
-# Then there are two for each count of instalments overdue: paying again, and just fallen behind.
+# Then there are two for each count of instalments overdue: steady or falling, and just risen.
 BEHIND = 4
 DEEPEST = 11
 RECENT_MONTHS = 6
@@ -22,7 +22,7 @@ _UP_TO_DATE = ("up_to_date", "behind_before", "recently_behind", "recently_cured
 
 
 def state_names(depth: int) -> list[str]:
-    behind = [f"{n}_overdue{kind}" for n in range(1, depth + 1) for kind in ("_paying", "")]
+    behind = [f"{n}_overdue{kind}" for n in range(1, depth + 1) for kind in ("_steady", "")]
     return [*_UP_TO_DATE, *behind]
 
 

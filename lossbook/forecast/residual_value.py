@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from lossbook.collateral.values import Values
 from lossbook.core.model import Findings
 from lossbook.core.months import month_dates
 from lossbook.errors import Skipped
 from lossbook.forecast._hand_backs import reaching
-from lossbook.forecast.sources import Economy, Forecast, in_chunks, months_left
+from lossbook.forecast._states import YEAR, Floats
+from lossbook.forecast.sources import Economy, Forecast, months_left
 from lossbook.simulation._expectation import event_exposures
 
 FALLS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3)
@@ -26,7 +28,13 @@ def residual_value(forecast: Forecast, loans: pd.DataFrame) -> Findings:
             "with [collateral] hand_back, would switch this on."
         )
     own = loans[able].reset_index(drop=True)
-    weighted = sum(w * _by_loan(forecast, own, name) for name, w in forecast.weights().items())
+    life, reaches = forecast.life(own), np.zeros(len(own))
+    for rows, exits in forecast.weighted(own, life.max()):
+        reaches[rows] = reaching(values, own.iloc[rows], exits)
+    weighted = sum(
+        weight * _by_loan(values, own, reaches, forecast.price_falls(life.max() + YEAR, name))
+        for name, weight in forecast.weights().items()
+    )
     table = own[["loan_id"]].assign(month=month_dates(values.as_of + months_left(own).clip(1)))
     table = table.join(weighted)
     groups = table.drop(columns="loan_id").assign(loans=1).groupby("month")
@@ -36,18 +44,13 @@ def residual_value(forecast: Forecast, loans: pd.DataFrame) -> Findings:
         {
             "residual_value_loans": table,
             "residual_value_months": months,
-            "residual_value_falls": _by_fall(forecast, loans, own, table["reaches"].to_numpy()),
+            "residual_value_falls": _by_fall(forecast, loans, own, reaches),
         }
     )
 
 
-def _by_loan(forecast: Forecast, loans: pd.DataFrame, scenario: str) -> pd.DataFrame:
-    values, life, reaches = forecast.values, forecast.life(loans), np.zeros(len(loans))
-    assert values is not None
-    for rows, months in in_chunks(life, life.max()):
-        [exits] = forecast.exits(loans.iloc[rows], months, [Economy(scenario)])
-        reaches[rows] = reaching(values, loans.iloc[rows], exits)
-    at = values.maturities(loans, forecast.price_falls(life.max(), scenario))
+def _by_loan(values: Values, loans: pd.DataFrame, reaches: Floats, falls: Floats) -> pd.DataFrame:
+    at = values.maturities(loans, falls)
     scatter = values.parameters["dispersion"]
     return pd.DataFrame(
         {

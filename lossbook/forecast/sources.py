@@ -238,7 +238,9 @@ class MultiState(Forecast):
         rows = self._effects.query("move == 'vt' and term == 'equity'")[:-1]
         if not rows["events"].any():
             return 0.0
-        return float(np.average(np.gradient(rows["effect"], GAPS), weights=rows["events"]))
+        slope = np.average(np.gradient(rows["effect"], GAPS), weights=rows["events"])
+        # Over a loan's life, about half of a lasting fall is still a recent one.
+        return float(slope + self._fitted.by_recent_fall("vt") / 2)
 
     def _states(self, loans: pd.DataFrame) -> pd.DataFrame:
         rows = self._index.get_indexer(loans["loan_id"])

@@ -49,6 +49,12 @@ def test_value_follows_the_table_the_index_and_the_latest_valuation():
     assert any("depreciation alone" in note for note in fitted().notes)
 
 
+def test_a_placeholder_is_no_value():
+    model = fitted(LOANS.assign(amount_financed=18_000, asset_value=[1, 20_000, 20_000]))
+    assert model.predict(["A", "B"])[0].isna().tolist() == [True, False]
+    assert any("1 of 3 loans have no usable" in note for note in model.notes)
+
+
 def test_only_a_balloon_that_the_product_or_the_config_allows_is_handed_back():
     loans = LOANS.assign(product=["pcp", "HP", "pcp"], balloon=[9000, 9000, 0])
     for given, expected in ((None, [1, 0, 0]), (True, [1, 1, 0]), (False, [0, 0, 0])):
@@ -62,6 +68,7 @@ def test_only_a_balloon_that_the_product_or_the_config_allows_is_handed_back():
     ("given", "error", "message"),
     [
         ({"loans": LOANS.drop(columns="asset_value")}, Skipped, "no collateral values"),
+        ({"loans": LOANS.assign(amount_financed=18_000_000)}, InputError, "different units"),
         ({"depreciation": HALVING.assign(value_share=50)}, InputError, "value_share"),
         ({"depreciation": HALVING.assign(fuel_type="ev")}, InputError, "the segment petrol"),
         ({"depreciation": HALVING.assign(make="x")}, ConfigError, "differ by make"),

@@ -60,7 +60,7 @@ def small(book):
 
 def test_each_state_of_arrears_gets_its_defaults_and_their_exposure(book, model):
     by_state = outcomes(book, model).groupby("state").sum()
-    assert {"1_overdue", "1_overdue_paying", "2_overdue", "recently_behind"} < set(by_state.index)
+    assert {"1_overdue", "1_overdue_steady", "2_overdue", "recently_behind"} < set(by_state.index)
     assert within_chance(by_state["defaults"], by_state["seen_defaults"])
     total = by_state.sum()
     assert within_chance(total["vts"], total["seen_vts"])

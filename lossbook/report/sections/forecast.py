@@ -38,7 +38,7 @@ def build(results: Results) -> Section:
         figures.append(Figure("VTs in 12 months", about["vts_12m"], "count"))
         figures.append(Figure("VTs over life", about["vts_lifetime"], "count"))
     names = states["state"].map(lambda state: _STATES.get(state, in_words(state)))
-    names = names.str.replace(" paying", ", paying again")
+    names = names.str.replace(" steady", ", no worse than last month")
     columns = {
         "loans": ("Loans", "count"),
         "balance": ("Balance", "money"),

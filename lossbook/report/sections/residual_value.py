@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from lossbook.collateral.charts import depreciation_lines
+from lossbook.core.formats import in_words
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -22,7 +23,9 @@ ORDER = 25
 
 def build(results: Results) -> Section:
     row = results.frame("collateral_parameters").iloc[0]
-    index = f"moves with {row['price_index']}" if row.notna()["price_index"] else "has no index"
+    index = "no index moves it"
+    if row.notna()["price_index"]:
+        index = f"it moves with the {in_words(row['price_index']).lower()}"
     tables = (results.frame(f"collateral_{name}") for name in ("depreciation", "segments"))
     return Section(
         TITLE,
@@ -60,7 +63,7 @@ def _hand_backs(results: Results, seen: int) -> Iterator[Block]:
     )
     yield charts.lines(
         "Maturities: guaranteed and forecast value",
-        months,
+        months[months["loans"] > 1],
         x="month",
         y={"guaranteed_value": "Guaranteed", "forecast_value": "Forecast"},
         x_label="Month of maturity",
@@ -79,7 +82,7 @@ def _hand_backs(results: Results, seen: int) -> Iterator[Block]:
         x_format="percent",
         y_label="Expected loss, over life",
         y_format="short",
-        read="The lines steepen, since a fall brings more cars back and each fetches less.",
+        read="A fall brings more cars back, and each of them fetches less.",
     )
     outcomes = {"hand_backs": ("Hand-backs", "count"), "hand_back_loss": ("Their loss", "money")}
     columns = {"vts": ("VTs", "count"), "vt_loss": ("VT loss", "money")}
