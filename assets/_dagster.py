@@ -108,8 +108,11 @@ def stage_assets(
 
 def _spec(stage: Stage, table: str, partitions: Partitions) -> dg.AssetSpec:
     graph = pipeline()
-    deps: list = [*stage.reads, *map(settings_key, stage.settings)]
-    deps += [settings_key("stress")] if stage.by_case else []
+    deps: list = [*stage.reads, *(settings_key(s) for s in stage.settings if s != "stress")]
+    if stage.by_case or "stress" in stage.settings:
+        # Left to itself, Dagster would look for a stress case with the month's name.
+        cases = None if stage.by_case else dg.AllPartitionMapping()
+        deps.append(dg.AssetDep(settings_key("stress"), partition_mapping=cases))
     deps += [tape_key(table)] if table in TAPE_TABLES else []
     if stage.history:
         # It reads the months published before. So in a backfill it runs with the report: after

@@ -25,7 +25,8 @@ class _Announcer(event.Listener):
         pass
 
 
-event.register("numba:compile", _Announcer())
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:

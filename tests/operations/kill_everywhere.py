@@ -15,9 +15,11 @@ import great_expectations  # noqa: F401
 import statsmodels.api  # noqa: F401
 from support import compute
 
-import lossbook.simulation  # noqa: F401
+import lossbook.audit._sql_lineage
+import lossbook.simulation._kernel  # noqa: F401
 from lossbook import _files
 from lossbook.assets import pipeline
+from lossbook.store.code import code_version
 
 out, month = Path(sys.argv[1]), sys.argv[2]
 journal = out.parent / "kills.txt"
@@ -38,7 +40,9 @@ def dying(move):
     return lambda source, target: die_once_at(target) or move(source, target)
 
 
-pipeline()
+for stage in pipeline().stages:
+    code_version(pipeline(), stage)
+os.fsync = lambda descriptor: None  # A kill loses nothing that the system has been given.
 Path.replace = dying(Path.replace)
 _files._exchange = dying(_files._exchange)
 seen = []
