@@ -13,11 +13,15 @@ def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = DEMO_OUT,
     loans: Annotated[
         int, typer.Option(min=100, max=10_000_000, help="Loans over the book's eight years.")
-    ] = 40_000,
+    ] = 10_000,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the book.")] = 1,
+    months: Annotated[
+        int, typer.Option(min=1, max=24, help="How many of the book's last months to publish.")
+    ] = 3,
 ) -> None:
-    """Make a synthetic UK book of hire purchase and PCP, and run everything on it."""
+    """Make a synthetic UK book of hire purchase and PCP, and publish its last months."""
     from lossbook._files import replace_folder
+    from lossbook.core.months import add_months
     from lossbook.demo import Parameters, generate_parts, write_book
     from lossbook.errors import InputError
     from lossbook.pipelines._monthly import run_month
@@ -36,4 +40,7 @@ def command(
             scratch / "tape",
         )
         replace_folder(scratch / "tape", tape)
-    run_month(Project.remembered(out, tape), None)
+    project = Project.remembered(out, tape)
+    last = project.tape_months(project.config())[1]
+    for back in reversed(range(months)):
+        run_month(project, add_months(last, -back), headline=not back)
