@@ -4,6 +4,7 @@ import pandas as pd
 import pyarrow as pa
 
 from lossbook.assets._runtime import Check, Step, stage
+from lossbook.core.formats import money
 from lossbook.core.months import months_between
 from lossbook.curves import CurveModel, exposure
 from lossbook.curves.inputs import EARLY_MONTHS, borrowed_curves, columns_needed, loan_bands
@@ -203,8 +204,8 @@ def pool(step: Step) -> None:
     step.check(
         "pool_matches_book",
         len(loans) == book["performing_loans"] and abs(balance - book["performing_balance"]) < 0.01,
-        f"The pool has {len(loans):,} loans owing {balance:,.2f}. The book has "
-        f"{book['performing_loans']:,.0f} owing {book['performing_balance']:,.2f}.",
+        f"The pool has {len(loans):,} loans owing {money(balance, 2)}. The book has "
+        f"{book['performing_loans']:,.0f} owing {money(book['performing_balance'], 2)}.",
     )
     step.metric("pool", "balance", balance)
     step.keep(borrowed_curves(loans, curves))

@@ -5,6 +5,7 @@ import pandas as pd
 from lossbook.assets._runtime import Check, Results, Step, stage
 from lossbook.assets.emv import load_scenarios
 from lossbook.assets.ledger import last_provision, portfolios_of
+from lossbook.core.formats import money
 from lossbook.core.months import add_months, month_dates, months_between
 from lossbook.errors import StoreError
 from lossbook.provisions import movement
@@ -92,7 +93,7 @@ def provision_movement(step: Step) -> None:
     step.check(
         "movement_adds_up",
         missing == 0,
-        f"The movement since {since:%Y-%m} leaves {missing / 100:,.2f} unexplained.",
+        f"The movement since {since:%Y-%m} leaves {money(missing / 100, 2)} unexplained.",
     )
     amounts = table.set_index("cause")["ecl"] / 100
     step.summary("ecl.movement", {"since": since, **amounts.to_dict()}, "provision_movement")

@@ -57,7 +57,7 @@ def panel(step: Step) -> None:
     made = step.stored("loan_months").rows - int(closures["dropped"].sum())
     given = step.stored("performance").rows
     step.check(
-        "keeps_every_row", made == given, f"loan_months has {made:,} rows, performance {given:,}."
+        "keeps_every_row", made == given, f"The panel has {made:,} rows, and the tape {given:,}."
     )
     step.keep(describe_closures(closures, rules.removed_in_arrears))
     step.keep(describe_changes(step.sql("changed_contracts", as_of=step.month)))

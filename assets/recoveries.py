@@ -7,6 +7,7 @@ import pandas as pd
 
 from lossbook.assets._runtime import Check, Step, stage
 from lossbook.assets.emv import load_scenarios, scenario_cells
+from lossbook.core.formats import money
 from lossbook.core.months import add_months
 from lossbook.recoveries import CollectionsModel, DebtHistory, inputs
 from lossbook.recoveries.backtest import out_of_time
@@ -66,7 +67,7 @@ def collection_spells(step: Step) -> None:
     step.check(
         "payments_fit_the_debts",
         excess <= 0.05 * (paid + excess),
-        f"Debtors paid {paid:,.0f} towards their debts, and {excess:,.0f} beyond them (interest "
+        f"Debtors paid {money(paid)} towards their debts, and {money(excess)} beyond them (interest "
         "or fees, perhaps) in the month they cleared them, which the collections model leaves out.",
         excess=excess,
     )

@@ -15,6 +15,7 @@ from lossbook.assets.simulation_inputs import (
     loan_columns,
 )
 from lossbook.config import BASE_CASE
+from lossbook.core.formats import money
 
 if TYPE_CHECKING:
     from lossbook.simulation import Simulation
@@ -135,7 +136,7 @@ def _reverse_stress(step: Step, inputs: "EngineInputs", result: "Simulation") ->
         step.omit("simulation_reverse_stress", inputs.no_losses or str(step.skipped("cycle_laws")))
         return
     twice = 2 * result.expected.by_month.filter(like="_loss").to_numpy().sum()
-    given = {f"A loss of {x:,.0f}": x for x in step.config.simulation.reverse_losses}
+    given = {f"A loss of {money(x)}": x for x in step.config.simulation.reverse_losses}
     targets = given or {"Twice the expected loss": twice}
     step.write("simulation_reverse_stress", reverse_stress(result, inputs.cycle, targets))
 

@@ -6,11 +6,10 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from lossbook.core.formats import in_currency, listed
+from lossbook.core.formats import in_currency, in_words, listed
 from lossbook.report import _story
-from lossbook.report._labels import label_of
 from lossbook.store import Store
-from lossbook.store.approval import in_words, resting_on
+from lossbook.store.approval import resting_on, signed_in_words
 from lossbook.store.results import Results
 
 
@@ -22,7 +21,7 @@ def print_headline(store: Store, month: str) -> None:
     book = "Synthetic book, " if results.synthetic else ""
     console.print(f"\n{book}{summary['as_of']}, version {version}")
     if approval := store.approval(month, version):
-        console.print(f"Nothing has changed. {in_words(approval)}", soft_wrap=True)
+        console.print(f"Nothing has changed. {signed_in_words(approval)}", soft_wrap=True)
     if "skipped" in summary["total"]:
         if events := summary.get("credit", {}).get("expected_events"):
             console.print(f"{summary['loans']:,} performing loans, {events:,.1f} defaults expected")
@@ -36,7 +35,7 @@ def print_headline(store: Store, month: str) -> None:
     if "booked" in summary.get("ecl", {}):
         with in_currency(results.config.report.currency):
             console.print(_story.level(results), soft_wrap=True)
-    if failed := {label_of(check) for check in results.checks if check.passed is False}:
+    if failed := {in_words(check.name) for check in results.checks if check.passed is False}:
         console.print(f"Checks that need a look: {'; '.join(sorted(failed))}", soft_wrap=True)
     if warnings := sum(note.kind == "warning" for note in results.notes):
         console.print(f"Warnings: {warnings}, on the report's first page")

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 import numbers
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,8 +17,10 @@ import pandas as pd
 MISSING = "–"
 # The decimals of each numeric format, unless it is written as, say, "percent:1".
 _DECIMALS = {"count": 0, "money": 0, "short": 0, "number": 2, "percent": 2, "times": 2, "p": 3}
-_OTHERS = ("text", "code", "month", "year", "flag", "light")
+_OTHERS = ("text", "label", "code", "month", "year", "flag", "light")
 LIGHTS = {"red": "Red", "amber": "Amber", "green": "Green"}
+_INITIALS = ("lgd", "lgvt", "emv", "vt", "ecl", "pd", "irb", "apr", "ltv", "cpr")
+_LABELS = {"term_months": "term", "age_months": "age", "log_debt": "log of the debt"}
 _AMOUNTS = ("money", "short")
 _CURRENCY = ContextVar("currency", default="")
 
@@ -70,7 +73,7 @@ def show(value: Any, format: str = "text") -> str:
     if is_missing(value):
         return MISSING
     if isinstance(value, str):
-        return value
+        return labelled(value) if kind == "label" else value
     if kind == "flag" or isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if kind == "month" or isinstance(value, dt.date | np.datetime64):
@@ -100,11 +103,31 @@ def _short(size: float) -> str:
     return f"{size:.0f}"
 
 
+def money(amount: Any, decimals: int = 0) -> str:
+    """For a sentence."""
+    return show(amount, f"money:{decimals}")
+
+
 def in_words(name: str) -> str:
-    """The name of a stage, table or check, for a reader."""
-    initials = ("lgd", "lgvt", "emv", "vt", "ecl", "pd", "irb", "apr", "ltv")
-    text = " ".join(word.upper() if word in initials else word for word in name.split("_"))
+    """The name of a stage, table, column or check, for a reader."""
+    text = spelt_out(name.replace("_not_red", "_backtest"))
     return text[:1].upper() + text[1:]
+
+
+def spelt_out(name: str) -> str:
+    """The same, within a sentence."""
+    words = _LABELS.get(name, name).replace("_", " ").split(" ")
+    return " ".join(word.upper() if word in _INITIALS else word for word in words)
+
+
+def labelled(text: str) -> str:
+    """A band, rule or term, with the column that starts each of its parts in words.
+
+    `term_months 24 | ltv under 0.84` is "Term 24 months, LTV under 0.84". Values stay as typed.
+    """
+    text = re.sub(r"\bterm_months ((?:under )?\d+(?: to under \d+)?)", r"term \1 months", text)
+    text = re.sub(r"(?:^|(?<= [|/×] ))[a-z]\w*", lambda name: spelt_out(name[0]), text)
+    return text[:1].upper() + text[1:].replace(" | ", ", ")
 
 
 def listed(items: Sequence[str]) -> str:

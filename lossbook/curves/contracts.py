@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from lossbook.core.formats import money
 from lossbook.core.model import Findings
 
 CLOSURE_COLUMNS = ("status", "inferred", "forgiven", "removed_in_arrears", "dropped")
@@ -26,7 +27,7 @@ def describe_changes(changes: pd.DataFrame) -> Findings:
     found = Findings()
     for change, loans, balance in changes.itertuples(index=False):
         found.note(
-            "assumption", f"{loans:,} performing loans, owing {balance:,.0f}, {_CHANGES[change]}"
+            "assumption", f"{loans:,} performing loans, owing {money(balance)}, {_CHANGES[change]}"
         )
     return found
 
@@ -56,7 +57,7 @@ def describe_closures(closures: pd.DataFrame, removed_in_arrears: str) -> Findin
     if count := discounted.sum():
         found.note(
             "assumption",
-            f"{count:,} loans were settled or sold for {closures['forgiven'].sum():,.0f} less than "
+            f"{count:,} loans were settled or sold for {money(closures['forgiven'].sum())} less than "
             "they owed. They count as defaults, and as written off.",
         )
     if count := closures["removed_in_arrears"].sum():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from lossbook.core.formats import money
 from lossbook.core.model import Findings
 from lossbook.lgd._cash import lay_out
 from lossbook.lgd._settings import WorkoutSettings
@@ -87,7 +88,7 @@ def _account_for_cash(
     found.check(
         "cash_has_an_event",
         stray == 0,
-        f"Cash flows of {stray:,.2f} fall in no default or VT, and are left out of the LGD."
+        f"Cash flows of {money(stray, 2)} fall in no default or VT, and are left out of the LGD."
         if stray
         else "Every cash flow belongs to a default or a VT.",
         amount=stray,
@@ -96,12 +97,12 @@ def _account_for_cash(
         found.note(
             "assumption",
             f"Workouts close after {limit} months ([workout] max_months), which leaves later "
-            f"recoveries of {late:,.0f} out of the LGD.",
+            f"recoveries of {money(late)} out of the LGD.",
         )
     if paid := table.loc[~table["cured"], "from_performance"].sum():
         found.note(
             "assumption",
-            f"Recoveries include {paid:,.0f} that the performance table shows defaulted loans "
+            f"Recoveries include {money(paid)} that the performance table shows defaulted loans "
             "paying ([workout] performance_payments).",
         )
 
@@ -113,7 +114,7 @@ def _flag_refinancings(found: Findings, table: pd.DataFrame, treatment: str) -> 
         "no_hidden_refinancing",
         suspects.empty or treatment != "keep",
         f"{len(suspects):,} near-total write-offs, with exposure of "
-        f"{suspects['exposure'].sum():,.0f}, may be refinancings. They {fate[treatment]} "
+        f"{money(suspects['exposure'].sum())}, may be refinancings. They {fate[treatment]} "
         "([workout] refinancings), and are marked in the table workouts."
         if len(suspects)
         else "No near-total loss looks like a refinancing.",

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import optimize
 
 from lossbook.charts import Chart, losses
+from lossbook.core.formats import money
 from lossbook.core.model import Findings, Model
 from lossbook.emv import asset_correlation
 from lossbook.emv._links import Floats
@@ -164,7 +165,7 @@ class CapitalModel(Model):
         found.check(
             "diversification_is_a_benefit",
             together <= alone * 1.005,
-            f"The portfolios need {together:,.0f} of capital together, and {alone:,.0f} apart.",
+            f"The portfolios need {money(together)} of capital together, and {money(alone)} apart.",
         )
         return table
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lossbook.charts import Chart, losses
+from lossbook.core.formats import money
 from lossbook.core.model import Findings, Model
 from lossbook.emv import EmvModel
 from lossbook.errors import ConfigError
@@ -144,7 +145,7 @@ class ProvisionModel(Model):
             "agrees_with_engine",
             np.abs(own - engine).sum() <= TOLERANCE * engine.sum() + 0.005,
             f"On {len(rows):,} of {len(loans):,} loans, undiscounted lifetime credit loss is "
-            f"{own.sum():,.2f} in provisions and {engine.sum():,.2f} in the engine.",
+            f"{money(own.sum(), 2)} in provisions and {money(engine.sum(), 2)} in the engine.",
             provisions=own.sum(),
             engine=engine.sum(),
         )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from lossbook.core.formats import money
 from lossbook.core.model import Findings
 from lossbook.provisions._provisions import TOLERANCE
 
@@ -53,8 +54,8 @@ def bridge(
     found.check(
         "bridge_adds_up",
         missed <= TOLERANCE * abs(simulated.sum()) + 0.01,
-        f"Between an expected credit loss of {simulated.sum():,.2f} and a provision of "
-        f"{provision:,.2f}, the bridge leaves {missed:,.2f} unexplained.",
+        f"Between an expected credit loss of {money(simulated.sum(), 2)} and a provision of "
+        f"{money(provision, 2)}, the bridge leaves {money(missed, 2)} unexplained.",
         unexplained=missed,
     )
     if apart:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from lossbook.core.formats import money
 from lossbook.core.model import Findings
 from lossbook.recoveries._decisions import stand_ins
 from lossbook.recoveries._estimates import nudged
@@ -70,7 +71,7 @@ def out_of_time(
     found.check(
         "forecast_held_out_of_time",
         abs(forecast - paid) <= max(_TOLERANCE * paid, _Z * error),
-        f"The {len(debts):,} debts open in {as_of:%Y-%m} paid {paid:,.0f} in {months} months, "
-        f"against a forecast of {forecast:,.0f} ± {_Z * error:,.0f}.",
+        f"The {len(debts):,} debts open in {as_of:%Y-%m} paid {money(paid)} in {months} months, "
+        f"against a forecast of {money(forecast)} ± {money(_Z * error)}.",
     )
     return found

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.formats import money
 from lossbook.core.model import Findings
 from lossbook.securitisation import _given, _vectors, lifetime
 from lossbook.securitisation import _tranches as tranches
@@ -118,7 +119,7 @@ class Deal:
         self.found.check(
             "subgroup_mean_is_exact",
             abs(drawn.mean() - exact) <= 5 * drawn.std() / np.sqrt(len(drawn)) + 1e-9 * abs(exact),
-            f"The simulated mean loss is {drawn.mean():,.0f} and the exact one {exact:,.0f}.",
+            f"The simulated mean loss is {money(drawn.mean())} and the exact one {money(exact)}.",
         )
 
     def finish(self, loan_level: LoanLevel | None, mean_rates: bool) -> Findings:
@@ -185,7 +186,7 @@ class Deal:
         self.found.check(
             "pool_runs_off",
             abs(gone - balance) <= 1e-6 * balance,
-            f"Of {balance:,.0f}, {gone:,.0f} is repaid, defaults or is terminated within "
+            f"Of {money(balance)}, {money(gone)} is repaid, defaults or is terminated within "
             f"{result.pool.horizon} months. Any rest needs a longer [simulation] horizon.",
         )
 

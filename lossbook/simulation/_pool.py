@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from lossbook.core.formats import money
 from lossbook.errors import InputError
 from lossbook.simulation._frames import LONGEST_TERM, Table, monthly_rates, own_schedules
 
@@ -214,7 +215,7 @@ def build_pool(
         horizon=horizon,
         exposure=exposure or Exposure(),
         notes=tuple(
-            f"{rule}: {rows.sum():,} of {len(loans):,}, owing {balance[rows].sum():,.0f}."
+            f"{rule}: {rows.sum():,} of {len(loans):,}, owing {money(balance[rows].sum())}."
             for rule, rows in unusual.items()
             if rows.any()
         ),

@@ -75,11 +75,11 @@ def approve(
             store.add_approval(approval)
         store.show_version(manifest)
     if (approval.by, approval.reason) != (by, reason):
-        raise StoreError(f"{month}@{version} already has its approval. {in_words(approval)}")
+        raise StoreError(f"{month}@{version} already has its approval. {signed_in_words(approval)}")
     return approval
 
 
-def in_words(approval: Approval | None) -> str:
+def signed_in_words(approval: Approval | None) -> str:
     if approval is None:
         return "Not approved."
     when = f"{approval.at.day} {approval.at:%B %Y at %H:%M} UTC"
@@ -88,7 +88,7 @@ def in_words(approval: Approval | None) -> str:
 
 def stamped(store: Store, manifest: Manifest, approval: Approval | None = None) -> dict[str, str]:
     """Stores the report's files with the version written into the pages, and names them."""
-    state = f"Version {manifest.version}, run by {manifest.run_by}. {in_words(approval)}"
+    state = f"Version {manifest.version}, run by {manifest.run_by}. {signed_in_words(approval)}"
     small = f"The version's hash is {approval.version_hash}. " if approval else ""
     lines = [
         f'<p class="{"approved" if approval else "unapproved"}"><b>{escape(state)}</b> '

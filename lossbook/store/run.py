@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from lossbook._files import file_digest, value_digest
 from lossbook.config import BASE_CASE, Config
+from lossbook.core.formats import in_currency
 from lossbook.errors import ConfigError, QualityError, Skipped, StoreError
 from lossbook.store import Store, month_key
 from lossbook.store.approval import Locked
@@ -129,6 +130,8 @@ class Run:
         settings = {section: self.settings_digest(section) for section in stage.settings}
         if case is not None:
             settings[f"stress.{case}"] = self.case_digest(case)
+        if currency := self._currency(stage):
+            settings["report.currency"] = currency
         history = self.history().versions if stage.history else {}
         code = code_version(self.graph, stage)
         return Basis(code=code, tables=tables, settings=settings, history=history)
@@ -206,6 +209,10 @@ class Run:
             raise Locked(approval, cause)
         return approval, record
 
+    def _currency(self, stage: Stage) -> str:
+        """The sign on the amounts in its notes. The tape is not read again for it."""
+        return "" if stage.group in ("tape", "panel") else self.config.report.currency
+
     def _plain(self, settings: Any) -> Any:
         """Settings as plain data, with each file standing for its content, wherever it lies."""
         if isinstance(settings, BaseModel):
@@ -259,7 +266,8 @@ class Run:
         with self.store.scratch(self.key) as scratch, _blas().limit(limits=1):
             step = Step(self, stage, record, scratch)
             try:
-                stage.function(step)
+                with in_currency(self._currency(stage)):
+                    stage.function(step)
             except Skipped as skipped:
                 _mark_skipped(stage, record, str(skipped))
             except (AbsentColumn, KeyError, duckdb.BinderException) as error:

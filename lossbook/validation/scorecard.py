@@ -1,6 +1,7 @@
 """Collects the backtests' verdicts and statistics into tables."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from lossbook.core.formats import show
+from lossbook.core.formats import money, show
 from lossbook.validation import _binary as binary
 from lossbook.validation._continuous import CommonError, accuracy, t_test
 from lossbook.validation._inputs import Floats, binary_pairs, pairs, quantile_edges
@@ -32,14 +33,14 @@ _COLUMNS = {
     "grades": ("model", "grade", "cases", "predicted", "realised", "low", "high"),
     "ranking": ("model", "share_of_cases", "share_of_non_events", "share_of_events"),
 }
-_UNITS = {"events": "{:,.0f}", "amount": "{:,.0f}", "share": "{:.1%}", "gini": "{:.2f}"}
+_UNITS = {"events": "{:,.0f}", "share": "{:.1%}", "gini": "{:.2f}"}
 
 
 def describe(verdict: Verdict, subject: str, unit: str) -> str:
     """The verdict as a sentence."""
     if math.isnan(verdict.realised):
         return f"{subject}: too few cases to judge."
-    form = _UNITS[unit].format
+    form: Callable[[float], str] = money if unit == "amount" else _UNITS[unit].format
     if unit == "gini":
         gini, least = form(verdict.realised), form(verdict.low)
         if verdict.light == THIN:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from lossbook.core.formats import spelt_out
 from lossbook.core.model import Findings
 from lossbook.errors import Skipped
 from lossbook.validation import _lights as lights
@@ -70,8 +71,9 @@ def _stability_light(table: pd.DataFrame, settings: BacktestSettings) -> Light:
         light,
         f"{moved} of {len(table)} distributions have shifted"
         + (f", besides {aged} that moved as the book aged" if aged else "")
-        + f". The largest move is in {row['driver']} among {row['population']}, with an index of "
-        f"{row['stability_index']:.2f} against a limit of {settings.stability_amber:.2f}.",
+        + f". The largest move is in {spelt_out(row['driver'])} among {row['population']}, "
+        f"with an index of {row['stability_index']:.2f} "
+        f"against a limit of {settings.stability_amber:.2f}.",
     )
 
 

@@ -21,7 +21,7 @@ def command(
     """Sign a version off, and lock its month."""
     from lossbook.audit._versions import find_version, version_name
     from lossbook.store import Store
-    from lossbook.store.approval import DECLARED, approve, in_words
+    from lossbook.store.approval import DECLARED, approve, signed_in_words
 
     def waiting() -> None:
         print(f"Waiting for a run of {manifest.month} to finish", file=sys.stderr)
@@ -30,7 +30,7 @@ def command(
     manifest = find_version(store, month)
     approval = approve(store, manifest, by, reason, waiting)
     print(f"{version_name(manifest)}, with the hash {approval.version_hash}")
-    print(in_words(approval), DECLARED)
+    print(signed_in_words(approval), DECLARED)
     print(f"{manifest.month} is locked. Only `lossbook run --restate REASON` can now change it.")
     if manifest.run_by and manifest.run_by.casefold() == approval.by.casefold():
         print(f"Warning: {approval.by} also ran this version.", file=sys.stderr)

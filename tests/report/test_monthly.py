@@ -169,3 +169,17 @@ def test_commentary_is_for_its_month_and_has_a_limit():
     assert _committee.commentary_for(text, month, "") == ["For all months.", "One.", "Two."]
     with pytest.raises(ConfigError, match=r"notes\.txt"):
         _committee.commentary_for("word " * 1000, month, "notes.txt")
+
+
+def test_labels_stand_for_identifiers_and_amounts_have_their_sign(page):
+    assert show("term_months 24 | ltv under 0.84 | fuel_type plug_in", "label") == (
+        "Term 24 months, LTV under 0.84, fuel type plug_in"
+    )
+    cells = page.xpath("//section[@id != 's-lineage']//*[self::text or self::td[@class='text']]")
+    labels = [cell.text for cell in cells if cell.text and not cell.text.endswith(".")]
+    assert len(labels) > 1000 and [text for text in labels if re.search(r"[a-z]_[a-z]", text)] == []
+    assert re.search(r"£[\d,]+ against a forecast of £", page.text_content())
+    assert (
+        "A loan is in stage 2 if"
+        in page.get_element_by_id("s-assumptions-and-checks").text_content()
+    )

@@ -39,10 +39,10 @@ same for a piece of a section. Lead with the finding and a few figures, and fold
 frame lists every note and skipped stage, so a section need not. No table or chart has a row for a
 loan.
 
-Formats are `text`, `code`, `count`, `money`, `short` (1.23m), `number`, `percent` (of a fraction),
-`times`, `p`, `month`, `year`, `flag` and `light` (red, amber, green, or any text in grey).
-`percent:1` sets the decimals and `+money` shows the sign. `show(value, format)` formats a figure
-for a sentence.
+Formats are `text`, `label` (a column's or band's name, in words), `code`, `count`, `money`, `short`
+(1.23m), `number`, `percent` (of a fraction), `times`, `p`, `month`, `year`, `flag` and `light`
+(red, amber, green, or any text in grey). `percent:1` sets the decimals and `+money` shows the sign.
+`show(value, format)` formats a figure for a sentence.
 """
 
 from lossbook import charts

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from lossbook.core.formats import in_words
 from lossbook.report.sections import (
     Block,
     Fold,
@@ -44,10 +45,10 @@ _EVENTS = {"default": "Defaults", "vt": "VTs", "handed_back": "Hand-backs"}
 _MEASURES = {
     "defaults": ("Defaults", "Cumulative defaults, % of loans"),
     "vts": ("VTs", "Cumulative VTs, % of loans"),
-    "credit_loss": ("Credit loss", "Cumulative loss, in currency"),
-    "vt_loss": ("VT loss", "Cumulative loss, in currency"),
+    "credit_loss": ("Credit loss", "Cumulative loss"),
+    "vt_loss": ("VT loss", "Cumulative loss"),
     "hand_backs": ("Hand-backs", "Cumulative hand-backs, % of loans"),
-    "hand_back_loss": ("Hand-back loss", "Cumulative loss, in currency"),
+    "hand_back_loss": ("Hand-back loss", "Cumulative loss"),
 }
 
 
@@ -208,7 +209,7 @@ def _stability(results: Results) -> Iterator[Block]:
     judged = table[table["light"].isin(["red", "amber", "green"])].head(8)
     yield charts.bars(
         "The drivers that moved most",
-        judged.assign(name=judged["driver"] + ", " + judged["population"]),
+        judged.assign(name=judged["driver"].map(in_words) + ", " + judged["population"]),
         x="name",
         y="stability_index",
         x_label="",
@@ -224,7 +225,7 @@ def _stability(results: Results) -> Iterator[Block]:
         "Stability of every driver",
         table,
         {
-            "driver": "Driver",
+            "driver": ("Driver", "label"),
             "population": "Among",
             "reference": ("Before", "count"),
             "current": ("Since", "count"),

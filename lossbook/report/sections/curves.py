@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from lossbook.charts import losses
+from lossbook.core.formats import labelled
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -52,7 +53,7 @@ def _charts(curves: pd.DataFrame, events: list[str], longest_term: int) -> Itera
         if not bands.empty:
             yield losses.curve_lines(
                 " by band",
-                bands,
+                bands.assign(curve=bands["curve"].map(labelled)),
                 stem,
                 y=f"cum_{stem}",
                 by="curve",
@@ -69,7 +70,7 @@ def _band_table(curves: pd.DataFrame) -> Table:
         "Curves by band",
         rows.join(totals).reset_index(),
         {
-            "curve": "Band",
+            "curve": ("Band", "label"),
             "at_risk": ("Loan-months", "count"),
             "defaults": ("Defaults", "count"),
             "vts": ("VTs", "count"),

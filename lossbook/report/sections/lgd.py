@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from lossbook.core.formats import labelled
 from lossbook.report.sections import (
     Block,
     Figure,
@@ -176,7 +177,7 @@ def _champion(results: Results) -> Iterator[Block]:
         {
             "part": "Part",
             "link": "Form",
-            "term": "Term or node",
+            "term": ("Term or node", "label"),
             "coefficient": ("Value", "number:6"),
             "low": ("Driver held from", "number:2"),
             "high": ("To", "number:2"),
@@ -193,7 +194,7 @@ def _tree(nodes: pd.DataFrame, name: str) -> Block:
     boxes = [
         Node(
             node["node"],
-            node["rule"],
+            labelled(node["rule"]),
             [f"{show(node['value'], 'percent:1')} ({show(node['rows'], 'count')} defaults)"],
             None if pd.isna(node["parent"]) else int(node["parent"]),
             min(max(node["value"], 0), 1),
@@ -219,7 +220,7 @@ def _league(results: Results) -> Iterator[Block]:
         "Information value of each driver",
         results.frame("lgd_drivers").sort_values("loss_information_value", ascending=False),
         {
-            "driver": ("Driver", "code"),
+            "driver": ("Driver", "label"),
             "cure_information_value": ("For cure", "number:3"),
             "loss_information_value": ("For loss given non-cure", "number:3"),
         },
@@ -230,7 +231,7 @@ def _league(results: Results) -> Iterator[Block]:
         results.frame("lgd_univariate").rename(columns={"rows": "cases"}),
         {
             "target": "Target",
-            "driver": ("Driver", "code"),
+            "driver": ("Driver", "label"),
             "bin": "Bin",
             "cases": ("Defaults", "count"),
             "mean": ("Mean", "percent:1"),

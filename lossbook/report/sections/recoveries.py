@@ -256,7 +256,7 @@ def _detail(results: Results, moves: pd.DataFrame) -> Iterator[Block]:
         "Monthly payment by segment",
         results.frame("recovery_segments").query("depth <= 2 and debtors >= 5"),
         {
-            "segment": "Segment",
+            "segment": ("Segment", "label"),
             "debtors": ("Debtors", "count"),
             "payment": ("Monthly payment", "money"),
             "from_parent": ("From the parent", "flag"),
@@ -268,7 +268,7 @@ def _detail(results: Results, moves: pd.DataFrame) -> Iterator[Block]:
         results.frame("recovery_parameters"),
         {
             "model": "Model",
-            "term": "Term",
+            "term": ("Term", "label"),
             "estimate": ("Estimate", "number:4"),
             "standard_error": ("Standard error", "number:4"),
             "p_value": ("p", "p"),

@@ -54,11 +54,9 @@ def section(tables: Tables) -> Section:
             events("credit_loss", "defaults"),
         ),
         Figure("Expected VT loss", expected["vt_loss"], "short", events("vt_loss", "VTs")),
+        Figure("Expected loss", expected["total_loss"], "short", share(expected["total_loss"])),
         Figure(
-            "Expected total loss", expected["total_loss"], "short", share(expected["total_loss"])
-        ),
-        Figure(
-            "99.9% total loss",
+            "Tail loss, 99.9%",
             worst["quantile"],
             "short",
             f"standard error {show(worst['quantile_error'], 'short')}",
@@ -135,7 +133,7 @@ def _yearly(years: pd.DataFrame, balance: float) -> Block:
         "vt_loss_999": ("99.9% VT loss", "percent:2"),
         "vts": ("VTs", "count"),
         "vt_exposure": ("Exposure at VT", "percent:2"),
-        "total_loss_999": ("99.9% total loss", "percent:2"),
+        "total_loss_999": ("Tail loss, 99.9%", "percent:2"),
         "balance": ("Closing balance", "percent:1"),
         "principal_repaid": ("Principal repaid", "percent:1"),
     }
@@ -176,13 +174,13 @@ def _segments(tables: Tables) -> Iterator[Block]:
         "Where the loss comes from",
         segments,
         {
-            "by": "Split by",
+            "by": ("Split by", "label"),
             "segment": "Segment",
             "loans": ("Loans", "count"),
             "balance": ("Balance", "money"),
             "credit_loss": ("Expected credit loss", "money"),
             "vt_loss": ("Expected VT loss", "money"),
-            "total_loss": ("Expected total loss", "money"),
+            "total_loss": ("Expected loss", "money"),
             "shortfall": ("Part of 99% shortfall", "money"),
         },
         note="The last column is the segment's mean loss in the worst 1% of scenarios. Each split "

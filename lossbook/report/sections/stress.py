@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from lossbook.charts.losses import MEASURES
+from lossbook.core.formats import in_words
 from lossbook.errors import Skipped
 from lossbook.report.sections import Block, Paragraph, Results, Section, Table, charts, part, show
 
@@ -17,7 +18,8 @@ def _figures(results: Results, case: str) -> dict[str, object]:
     losses = results.frame("simulation_losses", case=case).set_index("measure")
     risk = results.frame("simulation_risk", case=case).set_index(["measure", "month", "level"])
     return {
-        "case": case,
+        "case": in_words(case),
+        "name": case,
         "description": about["description"],
         "changes": about["changes"],
         **losses["expected_loss"],
@@ -94,7 +96,7 @@ def _cases(results: Results) -> list[Block]:
     worst = cases.loc[cases["total_loss"].iloc[1:].idxmax()]
     return [
         Paragraph(
-            f"The costliest stress case is {worst['case']}, with an expected loss of "
+            f"The costliest stress case is “{worst['case']}”, with an expected loss of "
             f"{show(worst['total_loss'], 'money')} against {show(base['total_loss'], 'money')} "
             "in the base case. The loss on loans already in default is shown apart."
         ),
@@ -114,12 +116,12 @@ def _cases(results: Results) -> list[Block]:
             read="Each bar is the mean loss if that case comes about.",
         ),
         charts.bars(
-            "99.9% total loss by case",
+            "Tail loss by case",
             cases,
             x="case",
             y="tail",
             x_label="Case",
-            y_label="99.9% total loss",
+            y_label="Tail loss, 99.9%",
             y_format="short",
             read="Each bar is a one-in-a-thousand outcome on top of that case's stress.",
         ),
@@ -132,17 +134,17 @@ def _cases(results: Results) -> list[Block]:
                 "vts": ("VTs", "count"),
                 "credit_loss": ("Expected credit loss", "money"),
                 "vt_loss": ("Expected VT loss", "money"),
-                "total_loss": ("Expected total loss", "money"),
+                "total_loss": ("Expected loss", "money"),
                 "added": ("Against base", "+money"),
-                "tail": ("99.9% total loss", "money"),
-                "added_tail": ("99.9% against base", "+money"),
+                "tail": ("Tail loss, 99.9%", "money"),
+                "added_tail": ("Tail against base", "+money"),
                 "in_default": ("Loss already in default", "money"),
             },
         ),
         Table(
             "What each case changes",
             cases.iloc[1:],
-            {"case": "Case", "changes": "Changes"}
+            {"case": "Case", "name": ("In the config", "code"), "changes": "Changes"}
             | ({"description": "Description"} if cases["description"].any() else {}),
         ),
     ]

@@ -17,7 +17,7 @@ ORDER = 80
 
 _RULE_COLUMNS: dict[str, str | tuple[str, str]] = {
     "table": "Table",
-    "rule": ("Rule", "code"),
+    "rule": ("Rule", "label"),
     "description": "A break means",
     "failed": ("Breaks", "count"),
     "checked": ("Out of", "count"),
