@@ -58,7 +58,6 @@ def basis_of(results: Results) -> tuple[pd.DataFrame, "Forecast"]:
 def provisions(step: Step) -> None:
     """Stages every loan and provides for its expected credit loss."""
     from lossbook.provisions import ProvisionModel
-    from lossbook.provisions._staging import rules_in_words
     from lossbook.provisions.sensitivities import sensitivities
 
     settings = step.config.provisions
@@ -71,7 +70,7 @@ def provisions(step: Step) -> None:
             f"Provisions take their PDs from the default curves. {step.skipped('emv_forecast')} "
             "They therefore ignore the economy and arrears.",
         )
-    step.note("assumption", rules_in_words(settings))
+    step.note("assumption", settings.rules_in_words())
     if "effective_rate" in loans:
         step.note(
             "assumption",

@@ -67,8 +67,9 @@ def collection_spells(step: Step) -> None:
     step.check(
         "payments_fit_the_debts",
         excess <= 0.05 * (paid + excess),
-        f"Debtors paid {money(paid)} towards their debts, and {money(excess)} beyond them (interest "
-        "or fees, perhaps) in the month they cleared them, which the collections model leaves out.",
+        f"Debtors paid {money(paid)} towards their debts, and {money(excess)} beyond them "
+        "(interest or fees, perhaps) in the month they cleared them, which the collections model "
+        "leaves out.",
         excess=excess,
     )
 

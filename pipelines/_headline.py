@@ -6,17 +6,23 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from lossbook.core.formats import in_currency, in_words, listed
+from lossbook.core.formats import in_currency, in_words, listed, money
 from lossbook.report import _story
 from lossbook.store import Store
 from lossbook.store.approval import resting_on, signed_in_words
+from lossbook.store.records import Manifest
 from lossbook.store.results import Results
 
 
 def print_headline(store: Store, month: str) -> None:
-    version = store.published()[month]
-    manifest = store.manifest(month, version)
+    manifest = store.manifest(month, store.published()[month])
     results = Results.published(store, manifest)
+    with in_currency(results.config.report.currency):
+        _print(store, manifest, results)
+
+
+def _print(store: Store, manifest: Manifest, results: Results) -> None:
+    month, version = manifest.month, manifest.version
     summary, console = results.summary, Console(markup=False, highlight=False)
     book = "Synthetic book, " if results.synthetic else ""
     console.print(f"\n{book}{summary['as_of']}, version {version}")
@@ -28,13 +34,14 @@ def print_headline(store: Store, month: str) -> None:
         console.print(summary["total"]["skipped"], soft_wrap=True)
     else:
         console.print(
-            f"{summary['loans']:,} performing loans owing {summary['balance']:,.2f}, "
+            f"{summary['loans']:,} performing loans owing {money(summary['balance'], 2)}, "
             f"in {summary['scenarios']:,} scenarios"
         )
         console.print(_losses(summary))
-    if "booked" in summary.get("ecl", {}):
-        with in_currency(results.config.report.currency):
-            console.print(_story.level(results), soft_wrap=True)
+    if "booked" in (ecl := summary.get("ecl", {})):
+        overlays = f", with overlays of {money(ecl['overlays'])}" if ecl["overlays"] else ""
+        standard = _story.STANDARDS[ecl["standard"]]
+        console.print(f"{standard} provision: {money(ecl['booked'])}{overlays}")
     if failed := {in_words(check.name) for check in results.checks if check.passed is False}:
         console.print(f"Checks that need a look: {'; '.join(sorted(failed))}", soft_wrap=True)
     if warnings := sum(note.kind == "warning" for note in results.notes):
@@ -65,8 +72,8 @@ def _losses(summary: dict[str, Any]) -> Table:
         table.add_row(
             name,
             f"{loss['expected_events']:,.1f}",
-            f"{loss['expected_loss']:,.0f}",
+            money(loss["expected_loss"]),
             f"{loss['expected_loss'] / summary['balance']:.2%}",
-            *(f"{loss['quantiles'][level]:,.0f}" for level in ("0.99", "0.999")),
+            *(money(loss["quantiles"][level]) for level in ("0.99", "0.999")),
         )
     return table

@@ -126,7 +126,7 @@ def labelled(text: str) -> str:
     `term_months 24 | ltv under 0.84` is "Term 24 months, LTV under 0.84". Values stay as typed.
     """
     text = re.sub(r"\bterm_months ((?:under )?\d+(?: to under \d+)?)", r"term \1 months", text)
-    text = re.sub(r"(?:^|(?<= [|/×] ))[a-z]\w*", lambda name: spelt_out(name[0]), text)
+    text = re.sub(r"(?:^|(?<= [|/×] )|(?<=ln\())[a-z]\w*", lambda name: spelt_out(name[0]), text)
     return text[:1].upper() + text[1:].replace(" | ", ", ")
 
 

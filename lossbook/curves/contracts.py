@@ -57,8 +57,8 @@ def describe_closures(closures: pd.DataFrame, removed_in_arrears: str) -> Findin
     if count := discounted.sum():
         found.note(
             "assumption",
-            f"{count:,} loans were settled or sold for {money(closures['forgiven'].sum())} less than "
-            "they owed. They count as defaults, and as written off.",
+            f"{count:,} loans were settled or sold for {money(closures['forgiven'].sum())} less "
+            "than they owed. They count as defaults, and as written off.",
         )
     if count := closures["removed_in_arrears"].sum():
         found.note(

@@ -74,6 +74,24 @@ class ProvisionSettings(Section):
         own = self.forborne_probation_months
         return self.probation_months if own is None else own
 
+    def rules_in_words(self) -> str:
+        text = (
+            f"A loan is in stage 2 if it is {self.backstop_days} days or more past due, is "
+            "forborne or on the watch list, or has a lifetime PD at least "
+            f"{self.stage_2_ratio:g} times that expected at origination and more than "
+            f"{100 * self.stage_2_min_rise:g} percentage points above it. "
+        )
+        if self.probation_months:
+            text += (
+                f"It stays there for {self.probation_months} months after that, or after a cure. "
+            )
+        if self.forborne_probation != self.probation_months:
+            text += f"After forbearance, probation lasts {self.forborne_probation} months. "
+        text += "A loan in default is in stage 3."
+        if self.standard == "cecl":
+            text += " Under CECL, every loan's provision covers its whole life, whatever its stage."
+        return text
+
 
 class LedgerSettings(Section):
     """The general ledger: its control totals, and the accounts of the journal."""

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from lossbook.core.formats import show
 from lossbook.forecast._states import Floats, Ints
 from lossbook.forecast.sources import Economy, Forecast, in_chunks
 from lossbook.provisions._settings import ProvisionSettings
@@ -66,21 +65,3 @@ def expected_at_origination(forecast: Forecast, loans: pd.DataFrame) -> pd.DataF
             "pd_lifetime": remaining[loan, ahead],
         }
     )
-
-
-def rules_in_words(settings: ProvisionSettings) -> str:
-    text = (
-        f"A loan is in stage 2 if it is {settings.backstop_days} days or more past due, is "
-        "forborne or on the watch list, or has a lifetime PD at least "
-        f"{settings.stage_2_ratio:g} times that expected at origination and more than "
-        f"{100 * settings.stage_2_min_rise:g} percentage points above it. "
-    )
-    if settings.probation_months:
-        months = show(settings.probation_months, "count")
-        text += f"After its last such month, or a default, its probation lasts {months} months. "
-    if settings.forborne_probation != settings.probation_months:
-        text += f"After forbearance, probation lasts {settings.forborne_probation} months. "
-    text += "A loan in default is in stage 3."
-    if settings.standard == "cecl":
-        text += " Under CECL, every loan's provision covers its whole life, whatever its stage."
-    return text

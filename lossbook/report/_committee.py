@@ -106,7 +106,7 @@ def _provision(results: Results) -> Iterator[Block]:
             "booked": ("Provision", "money"),
             "coverage": ("Coverage", "percent"),
         },
-        next(note.text for note in results.notes if note.text.startswith("A loan is in stage 2")),
+        results.config.provisions.rules_in_words(),
         total=True,
     )
 

@@ -211,7 +211,7 @@ class Run:
 
     def _currency(self, stage: Stage) -> str:
         """The sign on the amounts in its notes. The tape is not read again for it."""
-        return "" if stage.group in ("tape", "panel") else self.config.report.currency
+        return "" if stage.group == "tape" else self.config.report.currency
 
     def _plain(self, settings: Any) -> Any:
         """Settings as plain data, with each file standing for its content, wherever it lies."""

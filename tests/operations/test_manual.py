@@ -74,7 +74,7 @@ def test_the_wheel_runs_the_demo_and_the_manual(tmp_path):
         return done.stdout
 
     assert str(tmp_path) in run("python", "-c", "import lossbook.assets as a; print(a.__file__)")
-    printed = run("lossbook", "demo", "--loans", "2000")
+    printed = run("lossbook", "demo", "--loans", "2000", "--months", "2")
     assert "Synthetic book" in printed
     report = Path(printed.splitlines()[-1].removeprefix("Report: "))
     assert "synthetic" in report.read_text("utf-8").lower()
