@@ -5,6 +5,7 @@ month alone. For an AR(1) factor this gives the exact expectation. For a book's 
 solved the other way, for the level at which the average is the loan's forecast.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import linalg, special
 from lossbook.simulation._dependence import Dependence
 from lossbook.simulation._simd import f32, helper, inverse_normal, kernel, normal_tail
 
-_CLUSTERS = 48
+_CLUSTERS = 24
 _CHECKPOINTS = 8
 _BLOCK = 128
 _SURE = 1 - 1e-6
@@ -50,6 +51,7 @@ def quadrature(dependence: Dependence, correlation: float, months: int) -> Nodes
     )
 
 
+@cache
 def _hermite(correlation: float, persistence: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes, weights and, by Mehler's formula, the AR(1)'s moves between them."""
     count = 8 + int(18 / np.log(2 / correlation - 1)) if correlation else 1

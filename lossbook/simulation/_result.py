@@ -128,14 +128,17 @@ class Simulation:
         if kind == "loss" and month == self.pool.horizon:
             parts = [part[:-1, events].sum(axis=(1, 2)) for part in self._sums.segments.values()]
         else:
-            parts = list(self._to_date(kind)[events, month - 1]) or [0 * self._to_date(kind)[0, 0]]
-        return self._decode(kind, np.sum(parts, axis=0))
+            parts = [self._to_date(kind)[event, month - 1] for event in events]
+        return self._decode(kind, sum(parts, np.zeros(len(self._draws.weight), np.int64)))
 
     def _to_date(self, kind: str) -> np.ndarray:
         """Cumulative sums of shape (event, month, scenario), made when first asked for."""
         packed = kind != "loss"
         if packed not in self._cumulative:
-            sums = self._sums.paths[:-1, :, :, int(packed)].transpose(1, 2, 0).copy()
+            paths = self._sums.paths[:-1, :, :, int(packed)].transpose(1, 2, 0)
+            sums = np.empty(paths.shape, np.int64)
+            for start in range(0, paths.shape[2], 256):  # in blocks that stay in cache
+                sums[..., start : start + 256] = paths[..., start : start + 256]
             for month in range(1, self.pool.horizon):
                 sums[:, month] += sums[:, month - 1]
             self._cumulative[packed] = sums

@@ -12,19 +12,18 @@ class Estimate(NamedTuple):
     standard_error: float
 
 
-def _pair_weights(weight: np.ndarray) -> np.ndarray:
-    """What each two neighbours' squared difference adds to the variance of a weighted sum.
+def _pair_weights(weight: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """What the squared step from each `first` to the next adds to the variance of a weighted sum.
 
     Neighbours lie in adjacent strata, so half their squared difference estimates the variance
     within one. Without strata that holds too.
     """
-    squares = weight**2 / 4
-    squares[[0, -1]] *= 2
-    return squares[:-1] + squares[1:]
+    at_ends = 1 + (first == 0), 1 + (first == len(weight) - 2)
+    return (weight[first] ** 2 * at_ends[0] + weight[first + 1] ** 2 * at_ends[1]) / 4
 
 
 def mean(values: np.ndarray, weight: np.ndarray) -> Estimate:
-    variance = (np.diff(values) ** 2 * _pair_weights(weight)).sum()
+    variance = (np.diff(values) ** 2 * _pair_weights(weight, np.arange(len(values) - 1))).sum()
     return Estimate(float((values * weight).sum()), float(np.sqrt(variance)))
 
 
@@ -32,20 +31,20 @@ class Distribution:
     """One figure over the scenarios. It sorts only what levels from `lowest` up can need."""
 
     def __init__(self, values: np.ndarray, weight: np.ndarray, lowest: float = 0.0) -> None:
-        self.values, self.weight, count = values, weight, len(values)
+        self.values, self.weight, count, most = values, weight, len(values), weight.max()
         # Twice a level's standard error is below this margin.
-        needed = 1 - lowest + 2 * np.sqrt((1 - lowest) * weight.max()) + 2 * weight.max()
-        below = int((1 - needed) / weight.max()) if needed < 1 else 0
+        needed = 1 - lowest + 2 * np.sqrt((1 - lowest) * most) + 2 * most
+        below = int((1 - needed) / most) if needed < 1 else 0
         upper = values >= np.partition(values, below)[below] if below else np.ones(count, bool)
         rows = np.flatnonzero(upper)
         self.order = rows[np.argsort(values[rows], kind="stable")]
         ranked = weight[self.order].cumsum()
         self.cumulative = ranked + (weight.sum() - ranked[-1])
         pairs = np.flatnonzero(upper[:-1] | upper[1:])
-        self._pairs = values[pairs], values[pairs + 1], _pair_weights(weight)[pairs]
+        self._pairs = values[pairs], values[pairs + 1], _pair_weights(weight, pairs)
 
     def _rank(self, level: float) -> int:
-        return min(int(np.searchsorted(self.cumulative, level - 1e-12)), len(self.order) - 1)
+        return min(int(self.cumulative.searchsorted(level - 1e-12)), len(self.order) - 1)
 
     def _at(self, level: float) -> float:
         return float(self.values[self.order[self._rank(level)]])

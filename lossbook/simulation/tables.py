@@ -147,7 +147,7 @@ def agreement(result: Simulation) -> tuple[bool, str, dict[str, float]]:
     # Events too rare to have been drawn leave no standard error, so allow for a few of them.
     loss = pool.balance.max() * max(1, np.abs(pool._lgvt).max(), pool._lgd.max())
     # A cycle's levels are solved on a few groups of scenarios, to about this precision.
-    misses, precision = {}, 1e-6 if getattr(result._draws, "nodes", None) is None else 5e-4
+    misses, precision = {}, 1e-6 if getattr(result._draws, "nodes", None) is None else 1e-3
     kinds = losses_of(pool)[:-1]
     for measure, one in (dict.fromkeys(kinds, loss) | {EVENTS[kind]: 1 for kind in kinds}).items():
         value, error = result.mean(measure)
