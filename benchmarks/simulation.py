@@ -13,7 +13,11 @@ import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
 
 import ccruncher
 import numpy as np
@@ -21,22 +25,55 @@ import pandas as pd
 from plain_loop import REFERENCE_POOL, plain_loop, reference_pool
 from scipy import optimize, stats
 
-from lossbook.simulation import Pool, build_pool, expect, simulate, simulate_subsamples
+from lossbook.pipelines import _simulate
+from lossbook.pipelines._commands.simulate import command as simulate_command
+from lossbook.simulation import (
+    Dependence,
+    Pool,
+    Simulation,
+    build_pool,
+    expect,
+    simulate,
+    simulate_subsamples,
+)
 from lossbook.simulation._engine import cores
 from lossbook.simulation._result import LOSSES
 
 Frames = tuple[pd.DataFrame, pd.DataFrame]
+PATH = Dependence(persistence=0.9)
 Rows = Iterator[tuple[str, str, str]]
 
 
-def seconds(pool: Pool, scenarios: int, threads: int, runs: int = 5) -> float:
-    simulate(pool.select(np.arange(10)), scenarios=10)  # loads the kernels
+def seconds(
+    pool: Pool, scenarios: int, threads: int, runs: int = 5, dependence: Dependence | None = None
+) -> float:
+    simulate(pool.select(np.arange(10)), dependence, scenarios=10)  # loads the kernels
     times = []
     for seed in range(runs):
         start = time.perf_counter()
-        simulate(pool, scenarios=scenarios, seed=seed, threads=threads).risk()
+        simulate(pool, dependence, scenarios=scenarios, seed=seed, threads=threads).risk()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def command(folder: Path, scenarios: int, threads: int) -> tuple[float, float]:
+    """The seconds that `lossbook simulate` spends simulating, and those that it spends after."""
+    marks = []
+
+    def timed(*arguments: Any, **options: Any) -> Simulation:
+        marks.append(time.perf_counter())
+        result = simulate(*arguments, **options)
+        marks.append(time.perf_counter())
+        return result
+
+    with (
+        TemporaryDirectory() as out,
+        redirect_stdout(None),
+        patch.object(_simulate, "simulate", timed),
+    ):
+        files = folder / "pool.csv", folder / "curves.csv", Path(out)
+        simulate_command(*files, scenarios=scenarios, threads=threads)
+        return marks[1] - marks[0], time.perf_counter() - marks[1]
 
 
 def subprime(loans: pd.DataFrame, curves: pd.DataFrame) -> Frames:
@@ -80,6 +117,8 @@ def against_ccruncher(
         name = "CCruncher with antithetic draws" if antithetic else "CCruncher"
         yield f"against {name}, both on its task (defaults alone)", *ratio(taken, like)
         yield f"against {name}, lossbook with VTs and every curve", *ratio(taken, ours)
+    with_path = seconds(pool, scenarios, threads, dependence=PATH)
+    yield "against CCruncher on its task, lossbook with a path", *ratio(theirs[False][0], with_path)
     result, losses = simulate(pool, scenarios=scenarios), theirs[False][1]
     error = losses.std() / np.sqrt(len(losses))
     yield (
@@ -142,7 +181,14 @@ def measure(folder: Path, binary: Path | None, scenarios: int, threads: int) -> 
         f"{ours:.3f} s",
         f"and {built:.3f} s to check and build the pool",
     )
-    yield "against the plain loop", *ratio(plain_loop(*frames, scenarios, threads).seconds, ours)
+    loop = plain_loop(*frames, scenarios, threads).seconds
+    yield "against the plain loop", *ratio(loop, ours)
+    with_path = seconds(pool, scenarios, threads, dependence=PATH)
+    yield "with a monthly path, against the plain loop", *ratio(loop, with_path)
+    yield (
+        "the command: simulating ÷ writing its results",
+        *ratio(*command(folder, scenarios, threads)),
+    )
     if binary:
         yield from against_ccruncher(binary, frames, ours, scenarios, threads)
     yield (

@@ -67,7 +67,7 @@ def sensitivities(
     signs = {name: expected_sign(name, settings.macro_signs) for name in macro}
     given = [Term(term.series, term.transform, term.lag) for term in settings.macro_terms]
     every = [Term(s, t, k) for s in macro for t in ("level", "change") for k in settings.macro_lags]
-    terms = [term for term in given or every if signs[term.series]]
+    terms = [term for term in given or every if signs.get(term.series)]
     pairs = zip(own.terms, own.coefficients, strict=True) if own else ()
     free = {term: value for term, value in pairs if not signs[term.series]}
     if not terms:

@@ -66,7 +66,7 @@ class PathSampler:
             draws, units, own = self.draws, self.shard.units, event in self.draws.shifts
             shape = (len(_path_kernel.SLOPES), self.shard.pool.horizon * own)
             still = np.zeros((1, self.count), np.float32)
-            self.tables[event, factor] = {
+            tables = {
                 "shift": draws.shifts[event][factor] if own else _NOTHING,
                 "bounds": draws.bounds[event][factor] if own else np.zeros((0, 0)),
                 "alias": np.zeros((*shape, self.count), np.uint32),
@@ -74,6 +74,8 @@ class PathSampler:
                 "fall": draws.falls[event][factor] if event in draws.falls else still,
                 "scale": draws.severity[event] * np.float32(units.exposure / units.loss),
             }
+            # Arrays that came over the wire may be read-only, which is another type to numba.
+            self.tables[event, factor] = {k: np.require(v, None, "CW") for k, v in tables.items()}
         return self.tables[event, factor]
 
     def simulate(self, chunk: Chunk) -> None:

@@ -97,8 +97,10 @@ def with_default_path(pool: Pool, path: np.ndarray) -> Pool:
     """The pool with its default rate in each month ahead multiplied."""
     curve, first = _combinations(pool._curve, pool._start)
     rates = pool._rates.take(pool._curve[first], axis=1)
-    ahead = np.arange(rates.shape[2]) - pool._start[first, None]
-    rates[0] = np.minimum(rates[0] * path.take(ahead - 1, mode="clip"), 1)
+    start = pool._start[first if np.ptp(pool._start) else first[:1]]
+    ahead = np.arange(rates.shape[2]) - start[:, None]
+    rates[0] *= path.take(ahead - 1, mode="clip")
+    np.minimum(rates[0], 1, out=rates[0])
     return replace(pool, _curve=curve, _rates=rates)
 
 

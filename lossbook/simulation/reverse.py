@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 from scipy import optimize
+from threadpoolctl import threadpool_limits
 
 from lossbook.simulation._chunks import seasoned_curves
 from lossbook.simulation._copula import hazards_of
@@ -44,6 +45,7 @@ class _Response:
         return (lost + other).sum(), (lost - forgone * hazard / (1 - hazard)).sum(axis=0)
 
 
+@threadpool_limits.wrap(limits=1)  # Threaded linear algebra rounds differently.
 def reverse_stress(result: Simulation, cycle: Cycle, targets: Mapping[str, float]) -> pd.DataFrame:
     """For each named amount of total loss, the multiplier in each month, and the chance of worse.
 

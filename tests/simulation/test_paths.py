@@ -1,5 +1,7 @@
 """Monthly paths: the plain AR(1), and a cycle around each loan's own chances."""
 
+import pickle
+
 import numba
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from lossbook.errors import InputError
 from lossbook.simulation import Dependence, _simd, build_pool, expect, simulate, tables
 from lossbook.simulation._dependence import Cycle, Process
 from lossbook.simulation._paths import autoregression
+from lossbook.simulation._shard import Shard
 from lossbook.simulation.own_chances import HandBacks, PriceRisk, with_collateral
 
 
@@ -110,6 +113,20 @@ def test_a_loan_that_is_handed_back_has_no_other_event(dependence):
     terms = HandBacks(12 * ones, 0.95**24 * ones, ones, ones, ones)
     result = simulate(with_collateral(pool, hand_backs=terms), dependence, scenarios=200)
     assert set(sum(result.outcomes(each) for each in ("defaults", "vts", "hand_backs"))) == {100}
+
+
+def test_a_shard_that_comes_over_the_wire_gives_the_same_bytes(monkeypatch):
+    run = Shard.run
+
+    def remotely(shard, *arguments):
+        buffers = []
+        message = pickle.dumps(shard, 5, buffer_callback=buffers.append)
+        return run(pickle.loads(message, buffers=[each.raw().tobytes() for each in buffers]))
+
+    pool, defaults_alone = build_pool(*mixed(100)), Dependence(persistence=0.9)
+    here = simulate(pool, defaults_alone, scenarios=50).paths()
+    monkeypatch.setattr(Shard, "run", remotely)
+    assert np.array_equal(simulate(pool, defaults_alone, scenarios=50).paths(), here)
 
 
 def test_stated_errors_match_the_spread_between_seeds():
