@@ -96,7 +96,7 @@ def _by_subgroup(step: Step, loans: pd.DataFrame) -> tuple[float, float, float] 
     from lossbook.securitisation.lifetime import one_year
 
     try:
-        tables = map(step.frame, ("subgroup_parameters", "subgroup_seasoning"))
+        parameters, seasoning = map(step.frame, ("subgroup_parameters", "subgroup_seasoning"))
         terms = rows_of(
             step.frame("pool", ["loan_id", "age_months", "term_months"]), loans["loan_id"]
         )
@@ -104,9 +104,8 @@ def _by_subgroup(step: Step, loans: pd.DataFrame) -> tuple[float, float, float] 
             "subgroup"
         ].array
         terms["loss"] = (loans["balance"] * loans["lgd_12m"]).array
-        return one_year(
-            terms, *tables, step.frame("subgroup_correlations"), step.config.capital.level
-        )
+        pairs = step.frame("subgroup_correlations")
+        return one_year(terms, parameters, seasoning, pairs, step.config.capital.level)
     except Skipped:
         return None
 

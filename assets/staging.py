@@ -35,7 +35,8 @@ def with_standing(step: Step, loans: pd.DataFrame) -> pd.DataFrame:
             # By today's thresholds, so that a change to them has its whole effect at once.
             pds = ["pd_lifetime_blended", "pd_lifetime_origination"]
             then = step.history[month].frame("provision_loans", ["loan_id", *pds])
-            risen = then["loan_id"][pd_has_risen(*then[pds].to_numpy().T, rules)]
+            blended, at_origination = then[pds].to_numpy().T
+            risen = then["loan_id"][pd_has_risen(blended, at_origination, rules)]
             since = np.where(is_in(loans["loan_id"], risen), ago, np.nan)
             loans["months_since_trigger"] = np.fmin(loans["months_since_trigger"], since)
     return loans

@@ -32,7 +32,8 @@ def table_name(key: dg.AssetKey) -> str:
 
 
 def io_manager(book: Book) -> dg.IOManagerDefinition:
-    @dg.io_manager(description="lossbook's tables, as pandas, Arrow or DuckDB by annotation.")
+    # Dagster takes a generator here, though its annotations do not say so.
+    @dg.io_manager(description="Tables, as pandas, Arrow or DuckDB.")  # type: ignore[arg-type]
     def tables(context: dg.InitResourceContext) -> Iterator[dg.IOManager]:
         tags = context.run.tags if context.run else {}
         month = re.match(r"\d{4}-\d\d\b", tags.get(PARTITION_TAG, ""))

@@ -45,7 +45,8 @@ class Project:
         elif source := _source(out):
             tape = out / source["tape"]
             config_file = config_file or (out / source["config"] if source["config"] else None)
-        return cls(out, *(path and path.absolute() for path in (tape, config_file, defs)))
+        tape, config_file, defs = (path and path.absolute() for path in (tape, config_file, defs))
+        return cls(out, tape, config_file, defs)
 
     @classmethod
     def from_environment(cls) -> "Project":

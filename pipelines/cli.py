@@ -19,8 +19,8 @@ from lossbook.pipelines._options import was_interrupted
 
 __all__ = ["main"]
 
-_FIRST = ("demo", "init", "check", "run", "simulate", "backtest", "ui", "status")
-_FIRST += ("approve", "trace", "verify", "diff", "space")
+_FIRST = ["demo", "init", "check", "run", "simulate", "backtest", "ui", "status"]
+_FIRST += ["approve", "trace", "verify", "diff", "space"]
 _INTERRUPTED = 130
 _INTERRUPTION = "Interrupted. Published results are whole, and a rerun keeps the finished stages."
 

@@ -116,7 +116,7 @@ def sensitivities(
 
 
 def _posterior(
-    design: Floats, effect: Floats, weight: Floats, median: float, usual: np.ndarray
+    design: Floats, effect: Floats, weight: np.ndarray, median: float, usual: np.ndarray
 ) -> Floats:
     """The chance of each candidate (a column of `design`) acting at each multiple of `median`."""
     strengths, weighted = median * _MULTIPLES, design.T @ weight

@@ -47,9 +47,11 @@ def discount_rates(loans: pd.DataFrame) -> Floats:
 def by_month(
     forecast: Forecast, loans: pd.DataFrame, pool: Pool, months: int, economies: list[Economy]
 ) -> Months:
+    default_exposure, vt_exposure = event_exposures(pool)[..., :months]
     return Months(
         dict(zip(economies, forecast.exits(loans, months, economies), strict=True)),
-        *event_exposures(pool)[..., :months],
+        default_exposure,
+        vt_exposure,
         np.exp(-np.log1p(discount_rates(loans))[:, None] * np.arange(1, months + 1)),
         missed_interest(loans, discount_rates(loans), months),
     )
@@ -89,7 +91,7 @@ def _measure(
     exits, default_exposure, vt_exposure, discount, missed = terms
     staging = sum(w * exits[Economy(name, "for_staging")][0] for name, w in weights.items())
     found = {
-        "pd_blended": _by_horizon(staging),
+        "pd_blended": _by_horizon(np.asarray(staging)),
         "pd_origination": _by_horizon(exits[Economy(None, "at_origination")][0]),
     }
     for key, name in [("neutral", None), *enumerate(names)]:

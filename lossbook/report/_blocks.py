@@ -54,7 +54,7 @@ class Table:
 
     title: str
     frame: pd.DataFrame
-    columns: Mapping[str, str | tuple[str, str]]
+    columns: Mapping[str, str | Sequence[str]]
     note: str = ""
     folded: bool = False
     total: bool = False
@@ -69,7 +69,7 @@ class Table:
 
     @property
     def headings(self) -> list[tuple[str, str]]:
-        return [(each, "text") if isinstance(each, str) else each for each in self.columns.values()]
+        return [(c, "text") if isinstance(c, str) else (c[0], c[1]) for c in self.columns.values()]
 
     def rows(self, limit: int | None = None) -> Iterator[tuple[Any, ...]]:
         """The cells, less the figures that would show a single loan's."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from textwrap import shorten
+from typing import Any
 
 import pandas as pd
 
@@ -144,7 +145,8 @@ def sensitivity_table(results: Results) -> Table:
 
 def trend_charts(results: Results) -> Iterator[Block]:
     trend, arrears = results.frame("provision_trend"), results.frame("arrears_trend")
-    common = {"x": "month", "x_label": "", "y_label": "% of the balance", "y_format": "percent"}
+    common: dict[str, Any] = {"x": "month", "x_label": "", "y_label": "% of the balance"}
+    common["y_format"] = "percent"
     if len(trend) > 1:
         yield charts.bars(
             "Coverage",

@@ -91,7 +91,8 @@ def one_year(
         if rates[["monthly_correlation", "persistence"]].notna().all():
             rho = correlation.over_lifetime(
                 float(monthly(rates[EVENTS["default"]])),
-                *rates[["monthly_correlation", "persistence"]],
+                rates["monthly_correlation"],
+                rates["persistence"],
                 by_month.sum() / weight,
                 by_month / (by_month.sum() or 1.0),
             )

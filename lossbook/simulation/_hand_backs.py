@@ -137,7 +137,7 @@ def _sample(
                 tail = normal_tail(level[i] + shift)[0]
                 chance = tail if level[i] + shift < f32(0) else f32(1) - tail
                 hits[i] = f32(uniform(draws[i]) < chance * reaches[i])
-            loss = amount = 0
+            loss = amount = np.int64(0)
             for i in range(u64(first), u64(first + count)):
                 loan, exposure = u64(members[i]), terms[2, i]
                 hit = np.int64(hits[i - u64(first)]) & ~np.int64(

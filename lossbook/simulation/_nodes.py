@@ -44,11 +44,9 @@ def quadrature(dependence: Dependence, correlation: float, months: int) -> Nodes
     ]
     fall = [-dependence.lgd_volatility * np.sqrt(dependence.lgd_correlation) * factor, 0 * factor]
     arrays = np.array([shift, np.ones_like(shift), fall, np.zeros_like(shift)], f32)
-    return Nodes(
-        np.kron(weight, other_weight).astype(f32),
-        *arrays[:, :, None].repeat(months, axis=2),
-        np.kron(moves, other_moves).astype(f32),
-    )
+    shifts, scales, falls, covariances = arrays[:, :, None].repeat(months, axis=2)
+    weights, transition = np.kron(weight, other_weight), np.kron(moves, other_moves)
+    return Nodes(weights.astype(f32), shifts, scales, falls, covariances, transition.astype(f32))
 
 
 @cache
@@ -102,7 +100,7 @@ def clusters(
             tilt = link * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) / spread
             found[2:, event] = (mean(hazard * fall, shares) - tilt) / chance, link
     weights = np.add.reduceat(weight[order], starts).astype(f32)
-    return Nodes(weights, *found, np.zeros((0, 0), f32)), groups
+    return Nodes._make([weights, *found, np.zeros((0, 0), f32)]), groups
 
 
 def _divide(features: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
@@ -148,7 +146,7 @@ def average(
     found = Averages(levels, means, falls, np.zeros((len(order), len(nodes.weight)), f32))
     _average(nodes, spreads.astype(f32), moving, solve, found, masses, work)
     back = np.argsort(order)
-    return Averages(*(each.take(back, axis=2) for each in found[:3]), found.masses[back])
+    return Averages._make([*(each.take(back, axis=2) for each in found[:3]), found.masses[back]])
 
 
 @helper

@@ -60,7 +60,7 @@ class PathSampler:
         self.scratch = _path_kernel.scratch(self.count)
         self.tables: dict[tuple[int, int], dict[str, np.ndarray]] = {}
 
-    def _of_scenarios(self, event: int, factor: int) -> dict[str, np.ndarray]:
+    def _of_scenarios(self, event: int, factor: int) -> dict[str, Any]:
         """The fields of an `Event` that every chunk on this factor shares."""
         if (event, factor) not in self.tables:
             draws, units, own = self.draws, self.shard.units, event in self.draws.shifts
@@ -75,7 +75,9 @@ class PathSampler:
                 "scale": draws.severity[event] * np.float32(units.exposure / units.loss),
             }
             # Arrays that came over the wire may be read-only, which is another type to numba.
-            self.tables[event, factor] = {k: np.require(v, None, "CW") for k, v in tables.items()}
+            self.tables[event, factor] = {
+                k: np.require(v, None, ["C", "W"]) for k, v in tables.items()
+            }
         return self.tables[event, factor]
 
     def simulate(self, chunk: Chunk) -> None:

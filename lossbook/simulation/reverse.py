@@ -55,7 +55,7 @@ def reverse_stress(result: Simulation, cycle: Cycle, targets: Mapping[str, float
     pool, process = result.pool, cycle.processes[0]
     months, response = pool.horizon, _Response(pool._sample(_LOANS))
     laws = (process.loadings(law, months)["default"] for law in range(len(process.weights)))
-    covariance = sum(w * each @ each.T for w, each in zip(process.weights, laws, strict=True))
+    covariance = np.average([each @ each.T for each in laws], axis=0, weights=process.weights)
     expected = result.expected.by_month.filter(like="_loss").to_numpy().sum()
     scale = response.loss(np.zeros(months))[0] / (expected or 1)
     law, parts = result._distribution("total_loss", None), []

@@ -52,7 +52,8 @@ def by_portfolio(result: Simulation, portfolios: pd.Series, level: float) -> pd.
     names = portfolios.loc[list(pool._segments)].to_numpy()
     for name in np.unique(names):
         codes = np.flatnonzero(names == name)
-        loss = sum(result._sums.segments[code][:-1, 0, 0] for code in codes) * result._units.loss
+        units = np.sum([result._sums.segments[int(code)][:-1, 0, 0] for code in codes], axis=0)
+        loss = units * result._units.loss
         balance = pool.balance[np.isin(pool._segment, codes)].sum().round(2)
         alone = Distribution(loss, weight, level).quantile(level).value
         rows.append((name, balance, (loss * weight).sum(), alone, (loss * near).sum() / near.sum()))

@@ -21,8 +21,8 @@ from lossbook.store.stage import Stage
 
 _FOLDERS = ("lossbook", "lossbook.assets", "lossbook.expectations", "lossbook.sql")
 _DATA = (".sql", ".json", ".toml", ".csv", ".html", ".css", ".js")
-_LIBRARIES = ("duckdb", "great-expectations", "llvmlite", "numba", "numpy", "pandas", "pyarrow")
-_LIBRARIES += ("scipy",)
+_LIBRARIES = ["duckdb", "great-expectations", "llvmlite", "numba", "numpy", "pandas", "pyarrow"]
+_LIBRARIES += ["scipy"]
 # These import or name every subject, and use none. A stage declares the settings that it reads.
 _INDEXES = ("lossbook/config.py", "lossbook/store/graph.py", "lossbook/__init__.py")
 

@@ -139,7 +139,9 @@ def _fetch(db: Any, query: str, most: int, table: str, folder: Path) -> Layout:
 
     name = f"The query under [tape.{table}]"
     text = sa.text(query.strip().rstrip(";").replace(":", r"\:") + "\n")
-    some = sa.select(sa.literal_column("1").label("one")).select_from(text.columns().subquery())
+    some = sa.select(sa.literal_column("1", sa.Integer).label("one")).select_from(
+        text.columns().subquery()
+    )
     counting = sa.select(sa.func.count()).select_from(some.limit(most + 1).subquery())
     if db.dialect.name != "mssql":  # which takes no WITH or ORDER BY in a subquery
         _within(db.execute(counting).scalar(), most, name)

@@ -138,7 +138,7 @@ class TapeFiles:
         """A file that no table has claimed, with the hash by which it can be opened."""
         if file.sha256:
             return file
-        if file.part in self._views(file.path):
+        if file.part and file.part in self._views(file.path):
             return next(self._snapshots([file]))
         return self._file(file.path, file.part, None)
 
@@ -164,7 +164,10 @@ class TapeFiles:
 
         If `strict`, it is an error to leave out what may be data.
         """
-        found, unnamed, views, errors = [], [], [], []
+        found: list[RawFile] = []
+        unnamed: list[RawFile] = []
+        views: list[RawFile] = []
+        errors: list[str] = []
         pending = self.paths()
         while pending:
             path = pending.pop(0)
@@ -281,7 +284,7 @@ class TapeFiles:
         )
 
     def _by_header(self, file: RawFile, taken: set[str | None], errors: list[str]) -> RawFile:
-        if file.part in self._views(file.path):
+        if file.part and file.part in self._views(file.path):
             with _database.duckdb_file(self._on_disk(file.path), file.path) as db:
                 layout = Layout(db.sql(f"FROM {_database.relations(db)[file.part].quoted}").columns)
         else:

@@ -77,7 +77,8 @@ def _comment(text: str) -> str:
 
 def _unused(sources: list[Source], broken: list[str]) -> Iterator[str]:
     """What may be data is never ignored unasked, so the check goes on naming it."""
-    alike, unlike = [*broken], []
+    alike = [*broken]
+    unlike: list[str] = []
     for source in (each for each in sources if not each.role):
         name, headers = source.files[0].name, source.sheets[0].layout.names
         fits = (_guesses.table_fit(name, headers, t) for t in ("loans", "performance", "cashflows"))

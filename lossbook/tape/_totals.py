@@ -133,10 +133,11 @@ def _compare(
 
     A line may total the rows since the last such line, those up to the next, or all of them.
     """
-    agreed, wrong = set(), {}
+    agreed: set[int] = set()
+    wrong: dict[int, tuple[int, float]] = {}
     for at in sorted({at for cells in totals.values() for at in cells}):
         doubted = {line: cells[at] for line, cells in totals.items() if at in cells}
-        faults = {}
+        faults: dict[int, tuple[int, float]] = {}
         for mark in ".,":
             query = (
                 f"SELECT line, {_number('text', mark)} FROM (SELECT unnest(?) line, unnest(?) text)"
@@ -180,9 +181,9 @@ def _footers(
 ) -> list[str]:
     """`Total amount funded: 123` names no column, so it is sought among the sums of them all."""
     stated = {
-        line: float(figure[1])
+        line: float(found[1])
         for line, cells in remarks.items()
-        if (figure := re.fullmatch(r"(?i)total .*: *([1-9]\d*(\.\d+)?)", next(filter(None, cells))))
+        if (found := re.fullmatch(r"(?i)total .*: *([1-9]\d*(\.\d+)?)", next(filter(None, cells))))
     }
     if not stated:
         return []

@@ -165,9 +165,13 @@ class PoolTest:
             # A pool with no balloon to hand a car back for has no such columns.
             events, exposure, loss = by_month.reindex(columns=names, fill_value=0.0).to_numpy().T
             if events.any() or outcomes["event"].isin([event]).any():
-                draws = (simulated.get(name, np.zeros((1, len(events)))) for name in names[::2])
+                counted, lost = (
+                    simulated.get(name, np.zeros((1, len(events)))) for name in names[::2]
+                )
                 chances = self.by_loan[names[0]].to_numpy(float)
-                forecast = Forecast(events, exposure, loss, *draws, chances, *left_out[event])
+                forecast = Forecast(
+                    events, exposure, loss, counted, lost, chances, *left_out[event]
+                )
                 self.comparisons[event] = compare(forecast, outcomes, event, settings)
 
     def score(self, card: Scorecard) -> dict[str, Discrimination]:

@@ -8,8 +8,8 @@ import typer
 from lossbook.pipelines._options import AsJson, ResultsFolder, default_out
 
 _MONTH = typer.Argument(metavar="MONTH", help="YYYY-MM, or YYYY-MM@2 for its version 2.")
-_HEADLINES = ("loans", "balance", "credit.", "vt.", "total.", "capital.")
-_HEADLINES += ("ecl.total", "ecl.overlays", "ecl.booked", "ecl.stage_")
+_PROVISION = ("ecl.total", "ecl.overlays", "ecl.booked", "ecl.stage_")
+_HEADLINES = ("loans", "balance", "credit.", "vt.", "total.", "capital.", *_PROVISION)
 _CALIBRATED = ("lgvt.", "lgd.", "emv.", "transitions.")
 
 
