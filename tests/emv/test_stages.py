@@ -79,7 +79,12 @@ def test_cells_count_what_the_panel_holds(world):
     )
     at_risk, in_default = panel[panel["at_risk"]], panel[panel["opening_state"] == "default"]
     assert cells["default_at_risk"] == len(at_risk)
-    assert cells["default_events"] == (at_risk["event"] == "default").sum()
+    implied = world.results.frame("implied_defaults").query("counted")
+    key = ["loan_id", "month"]
+    defaulted = (at_risk["event"] == "default") | pd.MultiIndex.from_frame(at_risk[key]).isin(
+        pd.MultiIndex.from_frame(implied[key])
+    )
+    assert cells["default_events"] == defaulted.sum()
     assert cells["vt_events"] == (at_risk["event"] == "vt").sum()
     assert cells["roll_events"] == (at_risk["arrears"] > at_risk["opening_arrears"]).sum()
     assert cells["write_off_events"] == (in_default["status"] == "written_off").sum() > 0
@@ -88,7 +93,7 @@ def test_cells_count_what_the_panel_holds(world):
 
     # The band is that of the score before the month, not of the one that knows its outcome.
     starts = world.results.frame("emv_bands").query("score == 'behaviour'")["lowest_score"][1:]
-    opening = at_risk.loc[at_risk["event"] == "default", "opening_behaviour_score"].dropna()
+    opening = at_risk.loc[defaulted, "opening_behaviour_score"].dropna()
     by_band = world.results.frame("emv_cells").groupby("behaviour_band")["default_events"].sum()
     expected = np.bincount(np.searchsorted(starts, opening, side="right"), minlength=8)
     assert by_band.loc[0:].tolist() == expected.tolist()
@@ -172,6 +177,9 @@ def test_the_simulation_on_these_curves_expects_the_provisions_lifetime_loss(wor
 
 
 def test_the_movement_joins_two_months_and_both_sections_render(world, monkeypatch):
+    from lossbook.audit._causes import Side
+    from lossbook.store import Store
+    from lossbook.store.history import History
     from lossbook.store.run import Run
 
     assert "No earlier month" in world.run("provision_movement").skipped("provision_movement")
@@ -180,7 +188,10 @@ def test_the_movement_joins_two_months_and_both_sections_render(world, monkeypat
         versions = {"2024-12": 1}
 
     earlier = Published({world.earlier.month: world.earlier})
+    side = Side(world.earlier, world.earlier.config, {}, History(world.earlier.store, {}))
     monkeypatch.setattr(Run, "history", lambda run: earlier)
+    monkeypatch.setattr(Store, "manifest", lambda *arguments: None)
+    monkeypatch.setattr(Side, "published", lambda *arguments: side)
     results = world.run("provision_movement")
     table = results.frame("provision_movement").set_index("cause")
     assert table.loc["opening", "ecl"] == world.earlier.summary["ecl"]["total"]
@@ -196,7 +207,8 @@ def test_without_the_model_provisions_use_the_curves_and_say_so(world):
     results = world.run("capital_irb", emv={"min_events": 10**6}, provisions={"pd_source": "emv"})
     assert "needs 1000000 defaults" in results.summary["emv"]["skipped"]
     assert results.summary["ecl"]["pd_source"] == "curves"
-    assert set(results.frame("provision_stages")["reason"]) == {"performing", "past_due", "default"}
+    reasons = {"performing", "past_due", "probation", "default"}
+    assert set(results.frame("provision_stages")["reason"]) == reasons
     notes = " ".join(note.text for note in results.notes)
     assert "PDs from the default curves" in notes
     assert results.summary["cycle"]["prior_weight"] == pytest.approx(1)

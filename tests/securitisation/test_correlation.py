@@ -59,7 +59,8 @@ def test_seasoning_is_told_apart_from_the_cycle():
 def pool_of(balances, term=36):
     loans = pd.DataFrame({"balance": balances, "apr": 0.0, "term_months": term, "age_months": 0})
     loans = loans.assign(loan_id=loans.index, lgd=0.5, lgvt=0.2)
-    return riskless_pool(loans, Exposure(cpr=0, default_clean_lag=0, default_dirty_lag=0))
+    exposure = Exposure(cpr=0, default_clean_lag=0, default_dirty_lag=0)
+    return riskless_pool(loans, term, exposure=exposure)
 
 
 def rates_of(rate, rho, phi):

@@ -113,7 +113,8 @@ def test_the_vectors_roll_forward_and_recover_what_is_not_lost(deal):
     yearly = 12 * ((1 + lagged["recovery_interest"][4] / recovered[0]) ** (1 / 4) - 1)
     assert rates.quantile(0.25) < yearly < rates.quantile(0.75)
     ends = ["scheduled_principal", "prepayments", "default_recoveries", "vt_recoveries"]
-    cash, loss = flows[ends].sum().sum(), flows[["credit_loss", "vt_loss"]].sum().sum()
+    cash = flows[[*ends, "hand_back_recoveries"]].sum().sum()
+    loss = flows[["credit_loss", "vt_loss", "hand_back_loss"]].sum().sum()
     assert cash + loss == pytest.approx(flows["opening_balance"][0], rel=1e-5)
 
 

@@ -113,7 +113,8 @@ def test_each_stress_moves_what_it_names(results):
 
 def test_a_path_moves_each_month_and_loans_in_default(results):
     base, path = (results.frame("simulation_by_month", case=case) for case in ("base", "2008"))
-    rise = path["defaults"] / base["defaults"]
+    # The path multiplies rates, and leaves fewer loans for them to act on.
+    rise = path["defaults"] / base["defaults"] / (path["loans"] / base["loans"]).shift(fill_value=1)
     assert rise[[0, 11, 21]].tolist() == pytest.approx([1.02, 1.46, 2.0], rel=0.04)
     lgvt = path["vt_loss"] / path["vt_exposure"]
     assert lgvt[[5, 11, 23]].tolist() == pytest.approx(0.25 + 0.75 * np.array([0.075, 0.15, 0]))

@@ -170,7 +170,8 @@ def test_card_statuses_match_a_cross_tabulation(shared_data, tmp_path):
     loans = pd.DataFrame({"loan_id": owing["ID"].unique(), "origination_date": "2014-12-01"})
     loans = loans.assign(term_months=120, amount_financed=100, apr=0.0)
     loans.to_csv(tmp_path / "loans.csv", index=False)
-    cells = compute(tmp_path, "transition_matrices").frame("transition_matrices")
+    config = {"events": {"vanished": "censored"}}
+    cells = compute(tmp_path, "transition_matrices", config).frame("transition_matrices")
     found = cells.query("period == 'all'").pivot(
         index="from_state", columns="to_state", values="moves"
     )
