@@ -46,9 +46,11 @@ def phase_jobs() -> list:
 
 def covers(run: dg.DagsterRun, stages: list[Stage]) -> bool:
     """Whether a run makes all of these stages, which are of one phase."""
-    if run.asset_selection is None:
+    # A whole job has no selection, or an empty one if it was started from Python.
+    if not run.asset_selection and not run.asset_check_selection:
         return run.job_name == JOBS[pipeline().phase(stages[0])]
-    return {dg.AssetKey(t) for stage in stages for t in stage.tables} <= run.asset_selection
+    tables = {dg.AssetKey(table) for stage in stages for table in stage.tables}
+    return tables <= (run.asset_selection or set())
 
 
 def restatement_job(project: Project) -> dg.JobDefinition:

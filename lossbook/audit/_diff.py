@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+LOSSES = ["credit_loss", "vt_loss", "hand_back_loss"]
 _SHIFTS = {
     "software": "New software",
     "restated_data": "Restated data",
@@ -19,7 +20,7 @@ def loss_by_cause(
 ) -> pd.DataFrame:
     """Steps that add up from the old expected loss to the new, changing one thing at a time.
 
-    Each frame has `credit_loss` and `vt_loss` by loan, in one of the cases of `causes_between`.
+    Each frame has `LOSSES` by loan, in one of the cases of `causes_between`.
     """
     before, now = book
     stayed = before.index.intersection(now.index)
@@ -46,5 +47,5 @@ def loss_by_cause(
         ("end", "Expected loss after", ends[1].sum()),
     ]
     table = pd.DataFrame([{"cause": cause, "step": step, **loss} for cause, step, loss in steps])
-    losses = table[["credit_loss", "vt_loss"]] + 0.0
+    losses = table[LOSSES] + 0.0
     return table.assign(**losses, total_loss=losses.sum(axis=1))

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from lossbook.audit._causes import Causes, Side, causes_between
-from lossbook.audit._diff import loss_by_cause
+from lossbook.audit._diff import LOSSES, loss_by_cause
 from lossbook.provisions import movement
 from lossbook.store import Store
 from lossbook.store.graph import Graph
@@ -107,4 +107,7 @@ def parameters_of(results: Results) -> dict[str, Any]:
 
 
 def _by_loan(results: Results) -> pd.DataFrame:
-    return results.frame(_BY_LOAN, ["loan_id", "credit_loss", "vt_loss"]).set_index("loan_id")
+    """Release 0.1.0 forecast no hand-backs."""
+    stored = [name for name in LOSSES if name in results.columns(_BY_LOAN)]
+    losses = results.frame(_BY_LOAN, ["loan_id", *stored]).set_index("loan_id")
+    return losses.reindex(columns=LOSSES, fill_value=0.0)

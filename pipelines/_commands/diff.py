@@ -9,7 +9,8 @@ from lossbook.pipelines._options import AsJson, ResultsFolder, default_out
 
 _MONTH = typer.Argument(metavar="MONTH", help="YYYY-MM, or YYYY-MM@2 for its version 2.")
 _PROVISION = ("ecl.total", "ecl.overlays", "ecl.booked", "ecl.stage_")
-_HEADLINES = ("loans", "balance", "credit.", "vt.", "total.", "capital.", *_PROVISION)
+_LOSSES = ("credit", "vt", "hand_back", "total")
+_HEADLINES = ("loans", "balance", *(f"{loss}." for loss in _LOSSES), "capital.", *_PROVISION)
 _CALIBRATED = ("lgvt.", "lgd.", "emv.", "transitions.")
 
 
@@ -71,11 +72,11 @@ def _print(found: dict[str, Any]) -> None:
         rows = [
             [
                 step["step"],
-                *(f"{step[f'{loss}_loss']:,.2f}" for loss in ("credit", "vt", "total")),
+                *(f"{step[f'{loss}_loss']:,.2f}" for loss in _LOSSES),
             ]
             for step in found["expected_loss"]
         ]
-        print_rows(rows, ["", "credit", "VT", "total"])
+        print_rows(rows, ["", "credit", "VT", "hand-back", "total"])
     for text in found["caveats"]:
         print(f"\n{text}")
     for part in ("figures", "parameters", "settings", "source_files", "software"):

@@ -24,15 +24,14 @@ def command(out: ResultsFolder = None, config: ConfigFile = None) -> None:
         restated = {}
     for run in runs:
         stale = stale_stages(run, [table for month, table in restated if month == run.month])
-        state = "not published"
-        if version := published.get(run.key):
-            run_by, approval = (
-                store.manifest(run.key, version).run_by,
-                store.approval(run.key, version),
-            )
-            state = f"version {version}" + (f", run by {run_by}" if run_by else "")
-            state += f", approved by {approval.by} on {approval.at:%Y-%m-%d}" if approval else ""
-        print(f"{run.key}  {state}, {f'{len(stale)} stale stages' if stale else 'up to date'}")
+        version = published.get(run.key)
+        state = [
+            f"version {version}" if version else "not published",
+            f"{len(stale)} stale stages" if stale else "up to date",
+        ]
+        if version and (approval := store.approval(run.key, version)):
+            state.append(f"approved by {approval.by} on {approval.at:%Y-%m-%d}")
+        print(f"{run.key}  {', '.join(state)}")
         causes: dict[str, list[str]] = {}
         for stage, cause in stale.items():
             causes.setdefault(cause, []).append(stage)

@@ -6,7 +6,13 @@ WITH by_loan AS (
         min(p.month) FILTER (p.status NOT IN ('active', 'default')) AS marked_month,
         arg_min(p.status, p.month) FILTER (p.status NOT IN ('active', 'default')) AS marked_status,
         coalesce(max(p.month) FILTER (owes(p.balance, l.amount_financed)), DATE '0001-01-01')
-            AS last_owing,
+            AS last_large,
+        -- A small balance that is new this month may be the end of the last instalment.
+        if(
+            last_large = $as_of::DATE - INTERVAL 1 MONTH AND bool_or(p.month = $as_of AND p.balance > 0),
+            $as_of::DATE,
+            last_large
+        ) AS last_owing,
         max(p.month) FILTER (p.status = 'default') AS last_default,
         max(p.month) AS last_month,
         max(p.month) FILTER (p.instalments_overdue >= 1 OR p.days_past_due >= 30) AS last_behind

@@ -35,7 +35,11 @@ cash AS (
 ),
 
 defaulted AS (
-    SELECT *, max(arrears) OVER () AS top_bucket
+    SELECT
+        *,
+        max(arrears) OVER () AS top_bucket,
+        -- A term that is inferred from an unpaid balance makes no further instalment fall due.
+        min(months_left + age) OVER (PARTITION BY loan_id) - age AS instalments_left
     FROM loan_months
     WHERE opening_state = 'default' AND NOT $at_write_off
 ),
@@ -54,7 +58,7 @@ on_book AS (
             -- Instalments paid are those that fell due, less the rise in arrears.
             ELSE (
                 panel.opening_arrears - panel.arrears
-                + greatest(least(panel.gap + 1, panel.months_left + panel.gap + 1), 0)
+                + greatest(least(panel.gap + 1, panel.instalments_left + panel.gap + 1), 0)
             ) * contract_instalment(
                 loans.instalment, loans.amount_financed, loans.apr, loans.term_months, loans.balloon
             )

@@ -26,7 +26,9 @@ def test_realised_events_are_those_of_the_loans_then_performing(demo_results):
     events = events[(events["month"] > then) & events["loan_id"].isin(pool)]
     first = events.sort_values("month").drop_duplicates("loan_id").replace("redefault", "default")
     misses = results.frame("backtest_misses").set_index("event")
-    for event, rows in first[first["event"].isin(["default", "vt", "handed_back"])].groupby("event"):
+    for event, rows in first[first["event"].isin(["default", "vt", "handed_back"])].groupby(
+        "event"
+    ):
         row = misses.loc[event]
         assert (row.realised_events, row.realised_exposure) == pytest.approx(
             (len(rows), rows["exposure"].sum())

@@ -211,7 +211,7 @@ def _macro(results: Results, row: pd.Series) -> Iterator[Block]:
         "Regression of the exogenous component",
         terms,
         {
-            "series": "Series",
+            "series": ("Series", "label"),
             "transform": "Form",
             "lag": ("Lag, months", "count"),
             "coefficient": ("Coefficient", "number:4"),
@@ -233,7 +233,7 @@ def _sensitivities(results: Results) -> Iterator[Block]:
         "How far each series moves default rates",
         results.frame("emv_sensitivities"),
         {
-            "series": "Series",
+            "series": ("Series", "label"),
             "move": ("Its move in a deep recession", "+number"),
             "prior_effect": ("Effect, by the prior", "times"),
             "effect": ("Effect used", "times"),
