@@ -64,7 +64,7 @@ def main() -> None:
     for column in table.filter(regex="^file_(?!defaults)"):
         miss = np.log(table[column] / table["realised"]).abs().groupby("tape").mean().mean()
         print(f"The miss of {column} is {miss:.3f}.")
-    for measure, rows in scores[scores["dates"] > 0].groupby("measure", sort=False):
+    for measure, rows in scores.dropna(subset="miss").groupby("measure", sort=False):
         misses = rows.pivot(index="model", columns="tape", values="miss")
         means = rows.groupby("model")[["miss", "bias", "gini"]].mean().dropna(axis=1, how="all")
         shown = misses.join(means).sort_values("miss").round(3).to_string()

@@ -107,9 +107,10 @@ def compared(
 def forecast_table(rows: Iterable[dict[str, Any]]) -> pd.DataFrame:
     """The rows of `compared`, less an event that was never seen and hardly expected."""
     table = pd.DataFrame(list(rows), columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[5:], float))
-    vts = table.loc[table["measure"] == "vts", ["forecast", "realised"]]
-    if not vts["realised"].any() and not (vts["forecast"] >= 0.5).any():
-        table = table[table["measure"].map(EVENT_OF) != "vt"]
+    for count in ("vts", "hand_backs"):
+        own = table.loc[table["measure"] == count, ["forecast", "realised"]]
+        if not own["realised"].any() and not (own["forecast"] >= 0.5).any():
+            table = table[table["measure"].map(EVENT_OF) != EVENT_OF[count]]
     order = {name: place for place, name in enumerate([*EVENT_OF, "lgd"])}
     table = table.sort_values("measure", key=lambda names: names.map(order), kind="stable")
     return table.assign(as_of=pd.to_datetime(table["as_of"])).reset_index(drop=True)

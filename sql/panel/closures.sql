@@ -7,11 +7,10 @@ WITH by_loan AS (
         arg_min(p.status, p.month) FILTER (p.status NOT IN ('active', 'default')) AS marked_status,
         coalesce(max(p.month) FILTER (owes(p.balance, l.amount_financed)), DATE '0001-01-01')
             AS last_large,
-        -- A small balance that is new this month may be the end of the last instalment.
-        if(
-            last_large = $as_of::DATE - INTERVAL 1 MONTH AND bool_or(p.month = $as_of AND p.balance > 0),
-            $as_of::DATE,
-            last_large
+        -- A small balance may be the end of the last instalment, so it gets one month to be paid.
+        least(
+            (last_large + INTERVAL 1 MONTH)::DATE,
+            coalesce(max(p.month) FILTER (owes(10 * p.balance, l.amount_financed)), last_large)
         ) AS last_owing,
         max(p.month) FILTER (p.status = 'default') AS last_default,
         max(p.month) AS last_month,

@@ -13,7 +13,7 @@ from lossbook.demo import Parameters, generate_book, write_book
 from lossbook.errors import ConfigError, InputError, Skipped
 from lossbook.provisions import irb_risk_weight
 from lossbook.report._page import render_page
-from lossbook.report.sections import emv, provisions
+from lossbook.report.sections import emv, movement, provisions
 
 SCENARIOS = """as_of,scenario,weight,month,unemployment,vehicle_value_fall
 2024-12,base,1,2025-01,4.4,0
@@ -197,9 +197,10 @@ def test_the_movement_joins_two_months_and_both_sections_render(world, monkeypat
     assert table.loc["opening", "ecl"] == world.earlier.summary["ecl"]["total"]
     assert table.loc["closing", "ecl"] == results.summary["ecl"]["total"]
     assert (table.loc[["repaid", "terminated", "written_off"], "ecl"] < 0).all()
-    page = render_page("Test", [provisions.build(results), emv.build(results)])["index.html"]
+    sections = [section.build(results) for section in (provisions, movement, emv)]
+    page = render_page("Test", sections)["index.html"]
     text = page.decode() if isinstance(page, bytes) else page
-    for title in ("Movement in the provision since Dec 2024", "Vintage: when it was written"):
+    for title in ("provision since Dec 2024", "Vintage: when it was written"):
         assert title in text
 
 

@@ -82,7 +82,7 @@ def test_the_run_goes_on_if_it_is_killed(book):
 
 def test_it_ends_in_the_middle_of_a_task_when_the_run_is_killed(book, tmp_path):
     compute(book.tape, "loans", book.config, "2025-11", tmp_path)
-    task = (Store(tmp_path), MONTH, load_config(book.config), "panel")
+    task = (Store(tmp_path), MONTH, load_config(book.config), None, "panel")
     # Its input is closed after the task, as the system does for a killed process.
     ended = subprocess.run([sys.executable, "-m", _worker.__name__], input=pickle.dumps(task))
     assert ended.returncode == 0 and Store(tmp_path).record("2025-11", "panel") is None
