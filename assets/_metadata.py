@@ -48,7 +48,7 @@ def _column_lineage(table: StoredTable) -> dg.TableColumnLineage:
 
 
 def _preview(path: Path, table: StoredTable) -> dg.MetadataValue:
-    with pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+    with pq.ParquetFile(path) as file:
         first = next(file.iter_batches(_PREVIEW_ROWS, use_threads=False), None)
     rows = [] if first is None else first.to_pylist()
     cells = ({k: None if v is None else str(v)[:80] for k, v in row.items()} for row in rows)
