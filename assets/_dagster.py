@@ -115,10 +115,10 @@ def _spec(stage: Stage, table: str, partitions: Partitions) -> dg.AssetSpec:
         deps.append(dg.AssetDep(settings_key("stress"), partition_mapping=cases))
     deps += [tape_key(table)] if table in TAPE_TABLES else []
     if stage.history:
-        # It reads the months published before. So in a backfill it runs with the report: after
-        # its month's simulation, and after the month before.
-        before = dg.TimeWindowPartitionMapping(start_offset=-1, end_offset=-1)
+        # It reads the months published before, so a backfill leaves it until the last phase.
         deps += {"simulation_summary"} - set(stage.reads)
+    if stage.publishes:
+        before = dg.TimeWindowPartitionMapping(start_offset=-1, end_offset=-1)
         deps.append(dg.AssetDep(table, partition_mapping=before))
     links = _report_links("latest") if stage.publishes else {}
     return dg.AssetSpec(

@@ -11,6 +11,7 @@ from lossbook.assets import pipeline
 from lossbook.assets._dagster import CASE, MONTH
 from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
+from lossbook.pipelines._backfill import BACKFILL_TAG
 from lossbook.pipelines._calendar import month_due, month_owed, next_to_run
 from lossbook.pipelines._hook import notify
 from lossbook.pipelines._jobs import FIND_RESTATEMENTS, JOBS, covers
@@ -24,7 +25,6 @@ from lossbook.store.graph import PHASES
 
 _ATTEMPT = "lossbook/attempt"
 _CALIBRATION = "lossbook/calibration"
-_BACKFILL = "dagster/backfill"
 _ON = dg.DefaultSensorStatus.RUNNING
 
 
@@ -141,7 +141,7 @@ def _follow(project: Project, finished: dg.DagsterRun, own: bool) -> Iterator[dg
     Nor does a backfill, which Dagster would show as complete while the rest was still to come.
     """
     phase = next((p for p in PHASES if covers(finished, pipeline().in_phase(p))), None)
-    if phase is None or _BACKFILL in finished.tags:
+    if phase is None or BACKFILL_TAG in finished.tags:
         return
     month = finished.tags[PARTITION_TAG].split("|")[0]
     calibration = finished.tags.get(_CALIBRATION, finished.run_id)

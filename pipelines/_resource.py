@@ -16,6 +16,7 @@ from lossbook.assets import pipeline
 from lossbook.config import Config
 from lossbook.core.announce import announcing
 from lossbook.errors import LossbookError
+from lossbook.pipelines._backfill import publish_earlier_months
 from lossbook.pipelines._jobs import covers
 from lossbook.pipelines._progress import RunProgress
 from lossbook.pipelines._project import Project
@@ -55,6 +56,7 @@ class Book:
                 observe_settings(context.instance, self.project, self.config)
             observe_first_reading(context.instance, context.run)
             with self._alive(context.run.run_id), self._turn_to_publish(context.run):
+                publish_earlier_months(context.instance, context.run, self.project, self.config)
                 yield self
 
         return book

@@ -133,6 +133,8 @@ def a_backfill_publishes_months_in_order(service, page):
     assert service.backfill() == "COMPLETED_SUCCESS"
     manifest = json.loads((service.out / "versions/2025-10/v1/manifest.json").read_text())
     assert manifest["records"]["report"]["basis"]["history"] == {"2025-09": 1}
+    assert not (service.out / "versions/2025-09/v2").exists()
+    assert not service.stale("provision_loans", "2025-10")
     assert {"simulation@base", "simulation@harsh"} <= set(manifest["records"])
     assert not service.stale("curves", "2025-10")
 
