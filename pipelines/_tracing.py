@@ -72,7 +72,8 @@ def print_sources(trail: dict[str, Any]) -> None:
     stages = dict.fromkeys(in_words(link["stage"]) for link in trail["tables"])
     by_table: dict[str, list[str]] = {}
     for file in trail["source_files"]:
-        by_table.setdefault(file["table"], []).append(file["path"])
+        part = f"[{file['part']}]" if file.get("part") else ""
+        by_table.setdefault(file["table"], []).append(file["path"] + part)
     files = "; ".join(map(_some, by_table.values()))
     text = f"It rests on {len(trail['tables'])} tables, from these steps: {', '.join(stages)}."
     print(fill(text, 100), fill(f"The source files are {files}.", 100), sep="\n")
