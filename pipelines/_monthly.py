@@ -3,34 +3,46 @@
 import datetime as dt
 import logging
 import uuid
+from collections.abc import Sequence
 from contextlib import closing
 
 from lossbook.assets import pipeline
 from lossbook.config import Config, on_scheduler
 from lossbook.core.announce import announcing
-from lossbook.errors import AssetError, InputError
+from lossbook.errors import AssetError, InputError, QualityError
 from lossbook.pipelines._headline import print_headline
 from lossbook.pipelines._hook import notify
 from lossbook.pipelines._instance import kept_open, open_instance
 from lossbook.pipelines._options import was_interrupted
 from lossbook.pipelines._progress import RunProgress
 from lossbook.pipelines._project import Project
-from lossbook.pipelines._worker import Workers
+from lossbook.pipelines._worker import Processes, Workers
 from lossbook.store import month_key
+from lossbook.store.run import Run
 
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
 def run_month(
-    project: Project, month: dt.date | None, scheduler: str | None = None, headline: bool = True
+    project: Project,
+    month: dt.date | None,
+    scheduler: str | None = None,
+    headline: bool = True,
+    history: Sequence[dt.date] = (),
 ) -> dt.date:
-    """Run and publish a month, by default the tape's last, and then the user's own assets."""
+    """Run and publish a month, by default the tape's last, and then the user's own assets.
+
+    The months of `history` are published first, and are not recorded in Dagster: on a small book
+    that takes as long as the models do.
+    """
     config = on_scheduler(project.config(), scheduler) if scheduler else project.config()
     progress = RunProgress()
     try:
-        with progress.bar, announcing(progress.tell):
+        with progress.bar, announcing(progress.tell), closing(Processes()) as processes:
             month = project.month_to_run(config, month)
-            failed = _run(project, config, month, progress)
+            for earlier in history:
+                _run(project, config, earlier, progress, processes, recorded=False)
+            failed = _run(project, config, month, progress, processes)
         if headline:
             print_headline(project.store(), month_key(month))
         if failed:
@@ -45,7 +57,14 @@ def run_month(
     return month
 
 
-def _run(project: Project, config: Config, month: dt.date, progress: RunProgress) -> list[str]:
+def _run(
+    project: Project,
+    config: Config,
+    month: dt.date,
+    progress: RunProgress,
+    processes: Processes,
+    recorded: bool = True,
+) -> list[str]:
     store = project.store()
     key, before = month_key(month), Project.remembered(project.out).tape
     if before not in (None, project.tape) and store.published():
@@ -60,9 +79,22 @@ def _run(project: Project, config: Config, month: dt.date, progress: RunProgress
     progress.begin(stage.name for stage in pipeline().stages for _ in run.partitions(stage))
     with store.lock(key, lambda: progress.tell(f"Waiting for another run of {key} to finish")):
         project.remember(project.tape_months(config))
-        with closing(Workers(run, progress.tell)) as workers:
+        with closing(Workers(run, progress.tell, processes)) as workers:
             workers.start()
-            return _execute(project, config, key, progress, workers)
+            if recorded:
+                return _execute(project, config, key, progress, workers)
+            _publish_unrecorded(run, progress, workers)
+            return []
+
+
+def _publish_unrecorded(run: Run, progress: RunProgress, workers: Workers) -> None:
+    with run.store.lock("publishing"):
+        for stage in run.graph.stages:
+            for case in run.partitions(stage):
+                with progress.stage(stage.name, case):
+                    workers.wait_for(stage, case)
+                    if failure := run.materialise(stage, case)[0].failure:
+                        raise QualityError(failure)
 
 
 def _execute(

@@ -31,7 +31,7 @@ class RunProgress:
         self._started, self._done, self._total = time.perf_counter(), 0, 1
 
     def begin(self, stages: Iterable[str]) -> None:
-        self._started = time.perf_counter()
+        self._started, self._done = time.perf_counter(), 0
         self._total = sum(_WEIGHTS.get(stage, 1) for stage in stages)
         self.bar.update(self._task, total=self._total)
 

@@ -4,6 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -80,23 +81,26 @@ def run(
             result = simulate_subsamples(pool, dependence, loans=loans, subruns=subruns, **options)
         else:
             result = simulate(pool, dependence, **options)
-    tables = build_tables(result, dependence)
-    warnings = [*notes, *result.notes, *cautions(tables)]
-    summary = _nested({key: value for key, (value, _) in summarise(tables).items()})
-    if isinstance(result, Simulation):
-        tables["segments"] = _segments.contributions(result, legend)
-        summary["segments"] = tables["segments"].to_dict("records")
-        passed, message, _ = agreement(result)
-        warnings += [] if passed else [message]
-    elif subsample:
-        summary["subsample"] = {"loans": subsample[0], "subruns": subsample[1]}
-    summary["warnings"] = warnings
+    # Arrow lets go of the interpreter, so the largest file is formatted while the page is made.
+    with ThreadPoolExecutor(1) as beside:
+        by_loan = beside.submit(_as_csv, result.expected.by_loan)
+        tables = build_tables(result, dependence)
+        warnings = [*notes, *result.notes, *cautions(tables)]
+        summary = _nested({key: value for key, (value, _) in summarise(tables).items()})
+        if isinstance(result, Simulation):
+            tables["segments"] = _segments.contributions(result, legend)
+            summary["segments"] = tables["segments"].to_dict("records")
+            passed, message, _ = agreement(result)
+            warnings += [] if passed else [message]
+        elif subsample:
+            summary["subsample"] = {"loans": subsample[0], "subruns": subsample[1]}
+        summary["warnings"] = warnings
 
-    losses = section(tables)
-    blocks = [*(Paragraph(text, "warning") for text in warnings), *losses.blocks]
-    sections = [Section(losses.title, blocks), _assumptions(pool, tables, options)]
-    files = render_page("Pool simulation", sections, subtitle=f"{len(pool):,} loans")
-    files["loans.csv"] = _as_csv(result.expected.by_loan)
+        losses = section(tables)
+        blocks = [*(Paragraph(text, "warning") for text in warnings), *losses.blocks]
+        sections = [Section(losses.title, blocks), _assumptions(pool, tables, options)]
+        files = render_page("Pool simulation", sections, subtitle=f"{len(pool):,} loans")
+    files["loans.csv"] = by_loan.result()
     files["by_month.csv"] = _as_csv(tables["by_month"])
     files["risk.csv"] = _as_csv(tables["risk"])
     files["summary.json"] = (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode()

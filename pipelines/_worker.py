@@ -40,12 +40,34 @@ _WORKERS = 2
 _BACKTEST, _EARLIER_MONTH = "backtest_tests", "the backtest's earlier month"
 
 
+class Processes:
+    """Started when first needed, and kept until closed, so that several months can share them."""
+
+    def __init__(self) -> None:
+        self._started: list[subprocess.Popen] = []
+
+    def take(self, count: int) -> list[subprocess.Popen]:
+        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+        while len(self._started) < count:
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+            self._started.append(process)
+        return self._started[:count]
+
+    def kill(self) -> None:
+        for process in self._started:
+            process.kill()
+
+    def close(self) -> None:
+        while self._started:
+            with suppress(OSError), self._started.pop() as process:
+                process.kill()
+
+
 class Workers:
     """The run's side, for the holder of the month's lock."""
 
-    def __init__(self, run: Run, tell: Callable[[str], None]) -> None:
-        self._run, self._tell = run, tell
-        self._processes: list[subprocess.Popen] = []
+    def __init__(self, run: Run, tell: Callable[[str], None], processes: Processes) -> None:
+        self._run, self._tell, self._processes = run, tell, processes
         self._threads: list[threading.Thread] = []
         self._order: TopologicalSorter[str] = TopologicalSorter()
         self._changed = threading.Condition()
@@ -71,10 +93,7 @@ class Workers:
             return
         self._waiting, self._order = list(tasks), TopologicalSorter(tasks)
         self._order.prepare()
-        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
-        for _ in range(min(_WORKERS, len(tasks))):
-            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
-            self._processes.append(process)
+        for process in self._processes.take(min(_WORKERS, len(tasks))):
             self._threads.append(threading.Thread(target=self._feed, args=(process,), daemon=True))
             self._threads[-1].start()
 
@@ -90,19 +109,18 @@ class Workers:
         with self._changed:
             self._waiting.clear()
             self._changed.notify_all()
-        for process in self._processes:
-            process.kill()
+            if self._running:  # None may write once the month's lock is let go.
+                self._processes.kill()
         for thread in self._threads:
             thread.join()
 
     def _feed(self, process: subprocess.Popen) -> None:
-        with suppress(OSError), process:
-            while task := self._next():
-                seconds = None
-                try:
-                    seconds = self._ask(process, task)
-                finally:
-                    self._finished(task, seconds)
+        while task := self._next():
+            seconds = None
+            try:
+                seconds = self._ask(process, task)
+            finally:
+                self._finished(task, seconds)
 
     def _finished(self, task: str, seconds: float | None) -> None:
         with self._changed:

@@ -7,6 +7,7 @@ is itself estimated from the marginal likelihood, so a steady book gets a steady
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -88,9 +89,8 @@ def fit_hazard(
     def newton(u: Floats) -> Newton:
         eta = design @ (mean + basis @ u)
         chance, precision = special.expit(eta), 1 / variance
-        weighted = across.copy()
-        weighted.data = (trials * chance * (1 - chance))[across.indices]
-        information = basis.T @ ((weighted @ design) @ basis)
+        crossed = _cross_totals(clocks, sizes, trials * chance * (1 - chance))
+        information = basis.T @ (crossed @ basis)
         score = basis.T @ (across @ (events - trials * chance)) - precision * u
         step = linalg.solve(information + np.diag(precision), score, assume_a="pos")
         value = events @ eta - trials @ np.logaddexp(0, eta) - precision @ u**2 / 2
@@ -121,6 +121,19 @@ def fit_hazard(
         values = term.mean + term.basis @ u[own]
         effects[name] = Effect(values, errors, float(spreads[number]))
     return effects
+
+
+def _cross_totals(clocks: Mapping[str, Ints], sizes: Mapping[str, int], weights: Floats) -> Floats:
+    """`design.T @ diag(weights) @ design`, tallied for each pair of clocks, which is faster."""
+    ends = dict(zip(sizes, np.cumsum(list(sizes.values())), strict=True))
+    place = {name: slice(end - sizes[name], end) for name, end in ends.items()}
+    totals = np.zeros((sum(sizes.values()),) * 2)
+    for one, other in combinations(sizes, 2):
+        pair = clocks[one].astype(np.intp) * sizes[other] + clocks[other]
+        tally = np.bincount(pair, weights, sizes[one] * sizes[other])
+        totals[place[one], place[other]] = tally.reshape(sizes[one], sizes[other])
+    own = [np.bincount(clocks[name], weights, size) for name, size in sizes.items()]
+    return totals + totals.T + np.diag(np.concatenate(own))
 
 
 def _spread(covariance: Floats, u: Floats, variance: float, stated: float, widest: float) -> float:

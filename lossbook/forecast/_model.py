@@ -149,7 +149,7 @@ class ForecastModel(Model):
             raise InputError(f"{event!r} is not an event: use {', '.join(EXITS)}.")
         if horizon < 1:
             raise InputError(f"horizon must be at least 1, not {horizon}.")
-        loans = self.tables["forecast_loans"].set_index("loan_id")
+        loans = self.tables["forecast_loans"].set_index("loan_id", drop=False)
         if loan_ids is not None:
             wanted = pd.Index(list(loan_ids), name="loan_id")
             if len(unknown := wanted.difference(loans.index)):

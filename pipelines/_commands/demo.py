@@ -42,5 +42,4 @@ def command(
         replace_folder(scratch / "tape", tape)
     project = Project.remembered(out, tape)
     last = project.tape_months(project.config())[1]
-    for back in reversed(range(months)):
-        run_month(project, add_months(last, -back), headline=not back)
+    run_month(project, last, history=[add_months(last, back) for back in range(1 - months, 0)])

@@ -11,6 +11,9 @@ from pcp_book import kept, write_pcp_book
 from support import compute
 from tapes import write_histories
 
+from lossbook import read_tape
+from lossbook.collateral import CollateralModel
+from lossbook.forecast import ForecastModel
 from lossbook.report._page import render_page
 from lossbook.report.sections import residual_value
 
@@ -44,6 +47,18 @@ def test_next_years_returns_and_their_losses_are_foreseen(book, status, name):
     chance = 2 / np.sqrt(count)
     assert year[f"{name}s"] == pytest.approx(count, rel=0.1 + chance)
     assert year[f"{name}_loss"] / year[f"{name}s"] == pytest.approx(loss / count, rel=chance)
+
+
+def test_the_model_predicts_from_equity_outside_the_pipeline(tmp_path):
+    tape = read_tape(write_pcp_book(tmp_path / "tape", 3000, PRICES))
+    collateral = CollateralModel().fit(
+        tape.loans, tape.collateral_cases, tape.macro, as_of=tape.month
+    )
+    model = ForecastModel().fit(tape.loans, tape.loan_months, collateral=collateral)
+    vts = model.predict(event="vt").sum(axis=1)
+    assert vts.sum() == pytest.approx(model.summary()["vts"].sum())
+    some = vts.nlargest(5).index[::-1]
+    np.testing.assert_allclose(model.predict(some, event="vt").sum(axis=1), vts[some], rtol=1e-6)
 
 
 def test_depreciation_is_not_that_of_the_cars_that_came_back(book):

@@ -38,7 +38,11 @@ def workers():
 def run_beside_workers(run, after=lambda stage: None):
     """As the command does. Returns the stages that the workers computed."""
     ahead = {}
-    with run.store.lock(run.key), closing(_worker.Workers(run, print)) as started:
+    with (
+        closing(_worker.Processes()) as processes,
+        run.store.lock(run.key),
+        closing(_worker.Workers(run, print, processes)) as started,
+    ):
         started.start()
         for stage in pipeline().stages:
             for case in run.partitions(stage):
