@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from lossbook.collateral.values import Values
 from lossbook.core.amortisation import level_instalment
 from lossbook.core.model import Findings
 from lossbook.core.threads import in_threads
@@ -22,6 +23,7 @@ from lossbook.forecast._states import BEHIND, DEFAULT, EXITS, Floats, overdue_in
 # What the contract's terms already say, and so are not offered as drivers of their own.
 _NOT_DRIVERS = ("loan_id", "origination_date", "instalment", "deposit", "balloon")
 _FEW_DEFAULTS = 30
+_ROWS_AT_ONCE = 200_000
 
 
 def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -33,6 +35,18 @@ def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
     instalment = np.where(stated > 0, stated, level_instalment(financed, apr / 12, term, balloon))
     halves = (instalment * term + balloon - deposit) / 2 / np.maximum(instalment, 0.01)
     return {"rate": apr / 12, "balloon": balloon, "halves": np.ceil(halves.clip(0, term).round(6))}
+
+
+def with_equity(months: Months, loans: pd.DataFrame, values: Values) -> Months:
+    rows = values.rows(loans["loan_id"])
+
+    def classes(start: int) -> np.ndarray:
+        some = months[start : start + _ROWS_AT_ONCE]
+        value = values.log_value(rows[some.loan], some.month)
+        return _moves.equity_class(np.log(some.balance) - value)
+
+    parts = in_threads(classes, range(0, len(months), _ROWS_AT_ONCE))
+    return replace(months, equity=np.concatenate(list(parts)))
 
 
 def fit_scores(
@@ -147,28 +161,32 @@ def fit_moves(
     return names
 
 
+def behaviour_scores(months: Months, today: Months, risk: Floats) -> tuple[Floats, Floats]:
+    """The standardised behaviour scores of the months at risk, and of today's loans."""
+    score = np.full(len(months) + len(today), np.nan)
+    if np.isfinite(today.behaviour).any():
+        # Today's scores are those with which next month opens.
+        next_month = replace(today, month=today.month + 1)
+        score = _memory.standardise(Months.join([months, next_month]), risk)
+    return score[: len(months)], score[len(months) :]
+
+
 def fit_memory(
     months: Months,
-    today: Months,
+    behaviour: Floats,
     states: list[str],
     span: range,
     loans: Mapping[str, np.ndarray],
     risk: Floats,
     found: Findings,
-) -> Floats:
-    """The table `forecast_shifts`. Returns today's loans' standardised behaviour scores."""
+) -> None:
+    """The table `forecast_shifts`."""
     effects = Effects(found.tables["forecast_effects"])
 
     def log_odds(move: str, some: Months) -> Floats:
         return effects.log_odds(move, _moves.history_clocks(some, loans, span), risk[some.loan])
 
-    # Today's scores are those with which next month opens.
-    next_month = replace(today, month=today.month + 1)
-    score = np.full(len(months) + len(today), np.nan)
-    if np.isfinite(today.behaviour).any():
-        score = _memory.standardise(Months.join([months, next_month]), risk)
-    found.tables["forecast_shifts"] = _memory.measure_shifts(months, states, score, log_odds)
-    return score[len(months) :]
+    found.tables["forecast_shifts"] = _memory.measure_shifts(months, states, behaviour, log_odds)
 
 
 def note_assumptions(

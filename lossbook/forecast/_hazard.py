@@ -5,20 +5,23 @@ on their neighbours and unseen ones carry on from the last that was seen. How fa
 is itself estimated from the marginal likelihood, so a steady book gets a steady forecast.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse, special
+from scipy import linalg, special
 
+from lossbook.core.compiled import compiled
 from lossbook.core.regression import Newton, maximise
+from lossbook.core.threads import in_threads
 from lossbook.forecast._states import Floats, Ints
 
 _MULTIPLES = np.geomspace(0.002, 1, 50)
 _ROUNDS = 4
 _TAIL_FREEDOM = 2
+_CELLS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -70,14 +73,13 @@ def fit_hazard(
     """Each term's effects at the posterior mode. The first term holds the level."""
     sizes = {term.clock: len(term.basis) for term in terms.values()}
     starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
-    places = np.column_stack([starts[name] + clocks[name] for name in sizes]).astype(np.int32)
-    rows = np.arange(0, places.size + 1, len(sizes))
-    shape = (len(trials), sum(sizes.values()))
-    design = sparse.csr_array((np.ones(places.size), places.ravel(), rows), shape)
-    across = design.T.tocsr()
+    places = np.empty((len(trials), len(sizes)), np.uint16)
+    for column, name in enumerate(sizes):
+        places[:, column] = starts[name] + clocks[name]
+    trials, events = (np.array(counts, float) for counts in (trials, events))
 
     block = np.repeat(np.arange(len(terms)), [term.basis.shape[1] for term in terms.values()])
-    basis, mean = np.zeros((shape[1], len(block))), np.zeros(shape[1])
+    basis, mean = np.zeros((sum(sizes.values()), len(block))), np.zeros(sum(sizes.values()))
     for number, term in enumerate(terms.values()):
         levels = slice(starts[term.clock], starts[term.clock] + len(term.basis))
         basis[levels, block == number] = term.basis
@@ -87,16 +89,16 @@ def fit_hazard(
     stretch = np.ones(len(block))
 
     def newton(u: Floats) -> Newton:
-        eta = design @ (mean + basis @ u)
-        chance, precision = special.expit(eta), 1 / variance
-        crossed = _cross_totals(clocks, sizes, trials * chance * (1 - chance))
+        value, gaps, crossed = _likelihood(places, trials, events, mean + basis @ u)
+        precision = 1 / variance
         information = basis.T @ (crossed @ basis)
-        score = basis.T @ (across @ (events - trials * chance)) - precision * u
+        score = basis.T @ gaps - precision * u
         step = linalg.solve(information + np.diag(precision), score, assume_a="pos")
-        value = events @ eta - trials @ np.logaddexp(0, eta) - precision @ u**2 / 2
+        value -= precision @ u**2 / 2
         return Newton(step, bool(step @ score < 1e-3), information, value)
 
-    u = _start(next(iter(terms.values())), clocks, trials, events, design @ mean, len(block))
+    offset = sum(mean[column] for column in places.T)
+    u = _start(next(iter(terms.values())), clocks, trials, events, offset, len(block))
     u, here = maximise(newton, u)
     pull = here.curvature @ (u + here.step) + (u + here.step) / variance
     spreads = stated.copy()
@@ -123,17 +125,45 @@ def fit_hazard(
     return effects
 
 
-def _cross_totals(clocks: Mapping[str, Ints], sizes: Mapping[str, int], weights: Floats) -> Floats:
-    """`design.T @ diag(weights) @ design`, tallied for each pair of clocks, which is faster."""
-    ends = dict(zip(sizes, np.cumsum(list(sizes.values())), strict=True))
-    place = {name: slice(end - sizes[name], end) for name, end in ends.items()}
-    totals = np.zeros((sum(sizes.values()),) * 2)
-    for one, other in combinations(sizes, 2):
-        pair = clocks[one].astype(np.intp) * sizes[other] + clocks[other]
-        tally = np.bincount(pair, weights, sizes[one] * sizes[other])
-        totals[place[one], place[other]] = tally.reshape(sizes[one], sizes[other])
-    own = [np.bincount(clocks[name], weights, size) for name, size in sizes.items()]
-    return totals + totals.T + np.diag(np.concatenate(own))
+def _likelihood(
+    places: Ints, trials: Floats, events: Floats, effects: Floats
+) -> tuple[float, Floats, Floats]:
+    """The log-likelihood, its gradient and its information, by the effects."""
+
+    def part(start: int) -> tuple[float, Floats, Floats]:
+        rows = slice(start, start + _CELLS_AT_ONCE)
+        gaps, crossed = np.zeros_like(effects), np.zeros(effects.shape * 2)
+        value = _tally(places[rows], trials[rows], events[rows], effects, gaps, crossed)
+        return value, gaps, crossed
+
+    starts = range(0, max(len(places), 1), _CELLS_AT_ONCE)
+    parts = in_threads(part, starts) if len(starts) > 1 else [part(0)]
+    value, gaps, crossed = map(sum, zip(*parts, strict=True))
+    return value, gaps, crossed + np.triu(crossed, 1).T
+
+
+@compiled(nogil=True)
+def _tally(
+    places: Ints, trials: Floats, events: Floats, effects: Floats, gaps: Floats, crossed: Floats
+) -> float:
+    """The binomial log-likelihood of cells whose log-odds are the sum of `effects[places]`.
+
+    Its gradient is added to `gaps`, and the upper triangle of its information to `crossed`.
+    """
+    value, clocks = 0.0, places.shape[1]
+    for cell in range(len(places)):
+        eta = 0.0
+        for one in range(clocks):
+            eta += effects[places[cell, one]]
+        odds = math.exp(-abs(eta))
+        chance = (1.0 if eta > 0 else odds) / (1 + odds)
+        value += events[cell] * eta - trials[cell] * (max(eta, 0.0) + math.log1p(odds))
+        weight = trials[cell] * odds / (1 + odds) ** 2
+        for one in range(clocks):
+            gaps[places[cell, one]] += events[cell] - trials[cell] * chance
+            for other in range(one, clocks):
+                crossed[places[cell, one], places[cell, other]] += weight
+    return value
 
 
 def _spread(covariance: Floats, u: Floats, variance: float, stated: float, widest: float) -> float:

@@ -179,7 +179,7 @@ class _Reader:
     def __init__(
         self, loans: pd.DataFrame, as_of: int, reported: bool, redefault_months: int
     ) -> None:
-        self.ids = pa.array(loans["loan_id"].astype(str), pa.string())
+        self.rows = {loan: row for row, loan in enumerate(loans["loan_id"].astype(str).tolist())}
         self.term = loans["term_months"].to_numpy(np.int16)
         self.as_of, self.reported, self.redefault_months = as_of, reported, redefault_months
         self.unreported: list[int] = []
@@ -189,7 +189,7 @@ class _Reader:
         rows = {name: table[name].to_numpy() for name in table.column_names[1:]}
         month, event, balance = rows["month"], rows["event"], rows["balance"]
         first = np.r_[True, pc.not_equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False)]
-        places = pc.index_in(ids.filter(first), self.ids).fill_null(-1).to_numpy()
+        places = np.array([self.rows.get(x, -1) for x in ids.filter(first).to_pylist()], np.int32)
         if (places < 0).any():
             unknown = ids.filter(first)[int(places.argmin())]
             raise InputError(f"The loan {unknown} is in loan_months but not in loans.")

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -21,7 +22,7 @@ from lossbook.forecast import _fit
 from lossbook.forecast._exposure import measure_exposure
 from lossbook.forecast._fitted import Fitted, View
 from lossbook.forecast._history import read_history
-from lossbook.forecast._moves import equity_class, risk_class
+from lossbook.forecast._moves import risk_class
 from lossbook.forecast._settings import ForecastSettings
 from lossbook.forecast._states import EXITS, YEAR, Floats
 from lossbook.forecast.sources import in_chunks
@@ -96,22 +97,21 @@ class ForecastModel(Model):
         if collateral:
             found.tables |= collateral.tables
             values = Values(found.tables)
-            value = values.log_value(values.rows(loans["loan_id"])[months.loan], months.month)
-            months = replace(months, equity=equity_class(np.log(months.balance) - value))
+            months = _fit.with_equity(months, loans, values)
             fallen = values.recent_falls(len(span), np.zeros(0))
         coded = {"balloon": terms["balloon"] > 0, "halves": terms["halves"].astype(np.int16)}
+        if not settings.behaviour_score:
+            today = replace(today, behaviour=today.behaviour * np.nan)
         # Threaded linear algebra would round differently with the number of cores.
-        with threadpool_limits(1, "blas"):
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as beside:
             scores = _fit.fit_scores(loans, months, coded["halves"], settings, found)
             coded |= {event: risk_class(score) for event, score in scores.items()}
+            standardised = beside.submit(_fit.behaviour_scores, months, today, scores["default"])
             states = _fit.fit_moves(
                 history, months, span, coded, default_instalments, fallen, found
             )
-            if not settings.behaviour_score:
-                today = replace(today, behaviour=today.behaviour * np.nan)
-            behaviour = _fit.fit_memory(
-                months, today, states, span, coded, scores["default"], found
-            )
+            past, behaviour = standardised.result()
+            _fit.fit_memory(months, past, states, span, coded, scores["default"], found)
         found.tables["forecast_exposure"] = measure_exposure(
             approaches, terms["rate"], terms["balloon"], cpr, default_instalments
         )

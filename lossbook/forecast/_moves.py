@@ -230,9 +230,12 @@ def count_moves(
 
     parts = list(in_threads(count, range(0, len(months), _CHUNK)))
     for name, move in MOVES.items():
-        cells = pd.concat(part.pop(name) for part in parts).groupby("key", sort=False).sum()
-        levels = np.unravel_index(cells.index.to_numpy(), [sizes[clock] for clock in move.clocks])
-        yield name, cells.assign(**dict(zip(move.clocks, levels, strict=True)))
+        cells = pd.concat(part.pop(name) for part in parts)
+        cell, keys = pd.factorize(cells["key"].to_numpy())
+        counts = {c: np.bincount(cell, cells[c].to_numpy()) for c in ("trials", "events")}
+        levels = np.unravel_index(keys, [sizes[clock] for clock in move.clocks])
+        clocks = {c: x.astype(np.int16) for c, x in zip(move.clocks, levels, strict=True)}
+        yield name, pd.DataFrame(counts | clocks, copy=False)
 
 
 def destinations(months: Months, states: int) -> dict[str, Floats]:

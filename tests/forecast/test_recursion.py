@@ -43,7 +43,9 @@ def test_the_recursion_is_the_product_of_the_monthly_matrices(seed):
     assert found.sum() == pytest.approx(1)
 
 
-def test_under_a_flat_prior_the_fit_is_a_logistic_regression():
+@pytest.mark.parametrize("cells_at_once", [70, 1000])
+def test_under_a_flat_prior_the_fit_is_a_logistic_regression(cells_at_once, monkeypatch):
+    monkeypatch.setattr("lossbook.forecast._hazard._CELLS_AT_ONCE", cells_at_once)
     rng = np.random.default_rng(0)
     clocks = {"state": rng.integers(0, 3, 300), "age": rng.integers(0, 5, 300)}
     trials = np.full(300, 200.0)
