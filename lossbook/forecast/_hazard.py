@@ -97,7 +97,7 @@ def fit_hazard(
         value -= precision @ u**2 / 2
         return Newton(step, bool(step @ score < 1e-3), information, value)
 
-    offset = sum(mean[column] for column in places.T)
+    offset = sum((mean[column] for column in places.T), np.zeros(len(places)))
     u = _start(next(iter(terms.values())), clocks, trials, events, offset, len(block))
     u, here = maximise(newton, u)
     pull = here.curvature @ (u + here.step) + (u + here.step) / variance
@@ -138,7 +138,7 @@ def _likelihood(
 
     starts = range(0, max(len(places), 1), _CELLS_AT_ONCE)
     parts = in_threads(part, starts) if len(starts) > 1 else [part(0)]
-    value, gaps, crossed = map(sum, zip(*parts, strict=True))
+    value, gaps, crossed = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
     return value, gaps, crossed + np.triu(crossed, 1).T
 
 
