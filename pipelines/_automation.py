@@ -18,7 +18,7 @@ from lossbook.pipelines._jobs import FIND_RESTATEMENTS, JOBS, covers
 from lossbook.pipelines._own_assets import OWN_JOB
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._resource import Book
-from lossbook.pipelines._sources import PARTITION_TAG, observe_settings
+from lossbook.pipelines._sources import PARTITION_TAG, month_of, observe_settings
 from lossbook.store import month_key
 from lossbook.store._settings import OperationSettings
 from lossbook.store.graph import PHASES
@@ -143,7 +143,7 @@ def _follow(project: Project, finished: dg.DagsterRun, own: bool) -> Iterator[dg
     phase = next((p for p in PHASES if covers(finished, pipeline().in_phase(p))), None)
     if phase is None or BACKFILL_TAG in finished.tags:
         return
-    month = finished.tags[PARTITION_TAG].split("|")[0]
+    month = month_of(finished)
     calibration = finished.tags.get(_CALIBRATION, finished.run_id)
     run = project.run(parse_month(month))
     if phase == "calibrate":

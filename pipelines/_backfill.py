@@ -11,7 +11,7 @@ from lossbook.config import Config
 from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
 from lossbook.pipelines._project import Project
-from lossbook.pipelines._sources import PARTITION_TAG
+from lossbook.pipelines._sources import month_of
 from lossbook.store.run import OutOfDate, Run
 
 BACKFILL_TAG = "dagster/backfill"
@@ -42,8 +42,7 @@ def _earlier_months(instance: dg.DagsterInstance, run: dg.DagsterRun) -> list[st
     if backfill is None or _REPORT not in (backfill.asset_selection or ()):
         return []
     siblings = instance.get_runs(dg.RunsFilter(tags={BACKFILL_TAG: run.tags[BACKFILL_TAG]}))
-    months = {s.tags[PARTITION_TAG].split("|")[0] for s in siblings if PARTITION_TAG in s.tags}
-    return sorted(month for month in months if month < run.tags[PARTITION_TAG])
+    return sorted(month for month in set(map(month_of, siblings)) if "" < month < month_of(run))
 
 
 def _publish(run: Run) -> None:

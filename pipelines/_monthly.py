@@ -83,18 +83,22 @@ def _run(
             workers.start()
             if recorded:
                 return _execute(project, config, key, progress, workers)
-            _publish_unrecorded(run, progress, workers)
+            _publish_unrecorded(project, run, progress, workers)
             return []
 
 
-def _publish_unrecorded(run: Run, progress: RunProgress, workers: Workers) -> None:
+def _publish_unrecorded(
+    project: Project, run: Run, progress: RunProgress, workers: Workers
+) -> None:
+    from lossbook.pipelines._resource import Book
+
+    book = Book(project, run.config, progress, workers)
     with run.store.lock("publishing"):
         for stage in run.graph.stages:
             for case in run.partitions(stage):
-                with progress.stage(stage.name, case):
-                    workers.wait_for(stage, case)
-                    if failure := run.materialise(stage, case)[0].failure:
-                        raise QualityError(failure)
+                _, record, _ = book.materialise(stage, run.month, case, progress.say)
+                if record.failure:
+                    raise QualityError(record.failure)
 
 
 def _execute(

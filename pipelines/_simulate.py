@@ -84,19 +84,8 @@ def run(
     # Arrow lets go of the interpreter, so the largest file is formatted while the page is made.
     with ThreadPoolExecutor(1) as beside:
         by_loan = beside.submit(_as_csv, result.expected.by_loan)
-        tables = build_tables(result, dependence)
-        warnings = [*notes, *result.notes, *cautions(tables)]
-        summary = _nested({key: value for key, (value, _) in summarise(tables).items()})
-        if isinstance(result, Simulation):
-            tables["segments"] = _segments.contributions(result, legend)
-            summary["segments"] = tables["segments"].to_dict("records")
-            passed, message, _ = agreement(result)
-            warnings += [] if passed else [message]
-        elif subsample:
-            summary["subsample"] = {"loans": subsample[0], "subruns": subsample[1]}
-        summary["warnings"] = warnings
-
-        losses = section(tables)
+        tables, summary = _figures(result, dependence, legend, notes, subsample)
+        losses, warnings = section(tables), summary["warnings"]
         blocks = [*(Paragraph(text, "warning") for text in warnings), *losses.blocks]
         sections = [Section(losses.title, blocks), _assumptions(pool, tables, options)]
         files = render_page("Pool simulation", sections, subtitle=f"{len(pool):,} loans")
@@ -108,6 +97,28 @@ def run(
     for text in warnings:
         errors.print(f"Warning: {text}", style="yellow")
     _print(summary, out)
+
+
+def _figures(
+    result: Simulation | Subsamples,
+    dependence: Dependence,
+    legend: pd.DataFrame,
+    notes: list[str],
+    subsample: tuple[int, int] | None,
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    """The tables, and what goes in summary.json."""
+    tables = build_tables(result, dependence)
+    warnings = [*notes, *result.notes, *cautions(tables)]
+    summary = _nested({key: value for key, (value, _) in summarise(tables).items()})
+    if isinstance(result, Simulation):
+        tables["segments"] = _segments.contributions(result, legend)
+        summary["segments"] = tables["segments"].to_dict("records")
+        passed, message, _ = agreement(result)
+        warnings += [] if passed else [message]
+    elif subsample:
+        summary["subsample"] = {"loans": subsample[0], "subruns": subsample[1]}
+    summary["warnings"] = warnings
+    return tables, summary
 
 
 def _assumptions(

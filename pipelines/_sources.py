@@ -61,9 +61,14 @@ def observe_settings(
         observe(instance, settings_key(section), case, version)
 
 
+def month_of(run: dg.DagsterRun) -> str:
+    """The month of its partition, without any stress case. Empty if it has no partition."""
+    return run.tags.get(PARTITION_TAG, "").split("|")[0]
+
+
 def observe_first_reading(instance: dg.DagsterInstance, run: dg.DagsterRun) -> None:
     """Dagster sees a restatement only as a change from some earlier observation."""
-    if month := run.tags.get(PARTITION_TAG, "").split("|")[0]:
+    if month := month_of(run):
         for key in map(tape_key, TAPE_TABLES):
             if _last_version(instance, key, month) is None:
                 observe(instance, key, month, "as first read")

@@ -12,6 +12,7 @@ from lossbook.core.formats import in_words
 from lossbook.errors import InputError
 from lossbook.pipelines._printing import print_rows, shown
 from lossbook.store.records import Manifest
+from lossbook.tape._files import RawFile
 
 _TYPED = "typed_"
 _MOST_FILES = 6
@@ -72,8 +73,7 @@ def print_sources(trail: dict[str, Any]) -> None:
     stages = dict.fromkeys(in_words(link["stage"]) for link in trail["tables"])
     by_table: dict[str, list[str]] = {}
     for file in trail["source_files"]:
-        part = f"[{file['part']}]" if file.get("part") else ""
-        by_table.setdefault(file["table"], []).append(file["path"] + part)
+        by_table.setdefault(file["table"], []).append(RawFile(file["path"], file["part"]).name)
     files = "; ".join(map(_some, by_table.values()))
     text = f"It rests on {len(trail['tables'])} tables, from these steps: {', '.join(stages)}."
     print(fill(text, 100), fill(f"The source files are {files}.", 100), sep="\n")

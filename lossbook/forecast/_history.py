@@ -179,6 +179,7 @@ class _Reader:
     def __init__(
         self, loans: pd.DataFrame, as_of: int, reported: bool, redefault_months: int
     ) -> None:
+        # Not `core.ids.places`, which would hash every ID again for each batch.
         self.rows = {loan: row for row, loan in enumerate(loans["loan_id"].astype(str).tolist())}
         self.term = loans["term_months"].to_numpy(np.int16)
         self.as_of, self.reported, self.redefault_months = as_of, reported, redefault_months
