@@ -18,6 +18,7 @@ COLLATERAL_TABLES = (
     *("collateral_parameters", "collateral_loans", "collateral_valuations"),
     *("collateral_depreciation", "collateral_segments", "collateral_index"),
 )
+_last_values: dict[tuple[str, ...], Values] = {}
 
 
 def collateral_of(results: Results) -> "CollateralModel | None":
@@ -29,7 +30,14 @@ def collateral_of(results: Results) -> "CollateralModel | None":
 
 
 def values_of(results: Results) -> Values | None:
-    return Values(model.tables) if (model := collateral_of(results)) else None
+    """Several stages ask, some of them many times, so the last answer is kept."""
+    if not (model := collateral_of(results)):
+        return None
+    key = tuple(results.stored(table).sha256 for table in COLLATERAL_TABLES)
+    if (values := _last_values.get(key)) is None:
+        _last_values.clear()
+        values = _last_values[key] = Values(model.tables)
+    return values
 
 
 @stage(

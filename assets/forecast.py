@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Results, Step, stage
-from lossbook.assets.collateral import COLLATERAL_TABLES, collateral_of
+from lossbook.assets.collateral import COLLATERAL_TABLES, collateral_of, values_of
 from lossbook.assets.emv import EMV_SETTINGS, EMV_TABLES, emv_pool
 from lossbook.assets.tape import balances_are_scheduled
 from lossbook.collateral.values import Values
@@ -34,16 +34,15 @@ def forecast_of(results: Results, name: str | None = None, half_life: float = 0.
 
     `half_life` is that of the application score in the EMV model's staging.
     """
-    collateral, config = collateral_of(results), results.config
-    tables = collateral.tables if collateral else {}
-    forecast = _model(results, name or config.forecast.model, half_life, tables)
-    if not collateral:
+    values, config = values_of(results), results.config
+    forecast = _model(results, name or config.forecast.model, half_life, values)
+    if not values:
         return forecast
     prices, own_lgvt = results.frame("collateral_prices"), config.assumptions.lgvt is None
-    return forecast.with_collateral(forecast.values or Values(tables), prices, own_lgvt)
+    return forecast.with_collateral(values, prices, own_lgvt)
 
 
-def _model(results: Results, name: str, half_life: float, collateral: dict) -> "Forecast":
+def _model(results: Results, name: str, half_life: float, values: Values | None) -> "Forecast":
     from lossbook.forecast import challengers, sources
     from lossbook.simulation import Exposure
 
@@ -52,9 +51,10 @@ def _model(results: Results, name: str, half_life: float, collateral: dict) -> "
     if name == "multi_state":
         given = config.assumptions.model_dump(exclude_none=True)
         return sources.MultiState(
-            {table: results.frame(table) for table in _MODEL_TABLES} | collateral,
+            {table: results.frame(table) for table in _MODEL_TABLES},
             EmvModel.from_results(results).outlook() if results.has("emv_forecast") else None,
             lags if given.keys() & {"clean_lag", "dirty_lag", "dirty_share"} else None,
+            values,
         )
     curves = results.frame("curves", ["curve", "month", "cum_pd", "cum_vt", "cum_settled"])
     terms: dict[str, Any] = {"curves": curves, "exposure": lags, "additive": config.curves.additive}

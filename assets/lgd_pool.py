@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from lossbook.assets._runtime import Results, Step, stage
 from lossbook.assets.collateral import COLLATERAL_TABLES, values_of
+from lossbook.core.ids import rows_of
 from lossbook.errors import ConfigError
 from lossbook.lgd.drivers import VALUE_COLUMNS
 from lossbook.lgd.projection import Projection, after_fall
@@ -16,8 +17,9 @@ POOL_LGD_SETTINGS = ("assumptions",)
 
 
 def _with_drivers(step: Results, pool: pd.DataFrame, champion: Projection) -> pd.DataFrame:
-    chunk = pd.DataFrame({"_loan_id": pool["loan_id"].array, "_place": np.arange(len(pool))})
-    loans = step.sql("lgd_loan_columns", chunk=chunk, names=[*VALUE_COLUMNS, *champion.own_drivers])
+    wanted = {"loan_id", *VALUE_COLUMNS, *champion.own_drivers}
+    loans = step.frame("loans", [name for name in step.columns("loans") if name in wanted])
+    loans = rows_of(loans, pool["loan_id"]).reset_index(drop=True)
     return champion.with_drivers(pool, loans, step.frame("macro"), step.month, values_of(step))
 
 
@@ -42,21 +44,32 @@ def missing_severity(step: Results, pool: pd.DataFrame, strict: bool = True) -> 
     return None
 
 
+class PoolLgd:
+    """Gives the LGD of each row of a pool if it defaults in month 1 to `horizon`."""
+
+    def __init__(self, step: Results) -> None:
+        self._step, self._pool, self._drivers = step, pd.DataFrame(), pd.DataFrame()
+
+    def __call__(
+        self, pool: pd.DataFrame, horizon: int, vehicle_value_fall: ArrayLike = 0.0
+    ) -> NDArray[np.float32]:
+        """Of shape (loans, horizon). The fall is one for all months, or one for each."""
+        step, falls = self._step, np.broadcast_to(vehicle_value_fall, horizon)
+        flat = step.config.assumptions.lgd
+        if flat is None:
+            champion = Projection.of(step.frame("lgd_models"))
+            if len(pool) and not champion.is_flat:
+                if pool is not self._pool:  # A provision asks again for each scenario.
+                    self._pool, self._drivers = pool, _with_drivers(step, pool, champion)
+                return champion.by_month(self._drivers, horizon, falls)
+            flat = champion.predict(pd.DataFrame(index=[0]), 0)[0] if champion.is_flat else 0.0
+        return np.full((len(pool), horizon), after_fall(flat, falls, sale_share(step)), np.float32)
+
+
 def pool_lgd(
     step: Results, pool: pd.DataFrame, horizon: int, vehicle_value_fall: ArrayLike = 0.0
 ) -> NDArray[np.float32]:
-    """The LGD of each row of `pool` if it defaults in month 1 to `horizon`: (loans, horizon).
-
-    The fall is one for all months, or one for each.
-    """
-    falls = np.broadcast_to(vehicle_value_fall, horizon)
-    flat = step.config.assumptions.lgd
-    if flat is None:
-        champion = Projection.of(step.frame("lgd_models"))
-        if len(pool) and not champion.is_flat:
-            return champion.by_month(_with_drivers(step, pool, champion), horizon, falls)
-        flat = champion.predict(pd.DataFrame(index=[0]), 0)[0] if champion.is_flat else 0.0
-    return np.full((len(pool), horizon), after_fall(flat, falls, sale_share(step)), np.float32)
+    return PoolLgd(step)(pool, horizon, vehicle_value_fall)
 
 
 def sale_share(step: Results) -> float:

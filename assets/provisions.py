@@ -1,13 +1,12 @@
 """Provisions for every loan on the book."""
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from lossbook.assets._runtime import Check, Results, Step, stage
 from lossbook.assets.forecast import FORECAST_READS, FORECAST_SETTINGS, forecast_of
-from lossbook.assets.lgd_pool import POOL_LGD_READS, loans_in_default, missing_severity, pool_lgd
+from lossbook.assets.lgd_pool import POOL_LGD_READS, PoolLgd, loans_in_default, missing_severity
 from lossbook.assets.staging import STAGING_READS, with_origination, with_standing
 from lossbook.core.ids import rows_of
 from lossbook.provisions.missed_interest import interest_terms
@@ -78,7 +77,7 @@ def provisions(step: Step) -> None:
             "effective interest rate, and are discounted at it. Any others are at their APR.",
         )
     loans = with_origination(step, with_standing(step, loans), forecast)
-    in_default, lgd = loans_in_default(step), partial(pool_lgd, step)
+    in_default, lgd = loans_in_default(step), PoolLgd(step)
     model = ProvisionModel(settings).fit(loans, forecast, lgd=lgd, in_default=in_default)
     table = model.tables.pop("provision_loans")
     cases = sensitivities(table, model.tables["provision_scenarios"], settings)

@@ -15,14 +15,19 @@ _EXCHANGE = 2  # RENAME_EXCHANGE on Linux, RENAME_SWAP on macOS
 _digests: dict[tuple[object, ...], str] = {}
 
 
+def file_state(path: Path) -> tuple[str, int, int, int, int]:
+    """It changes whenever the file does. Its last item is when that was, in nanoseconds."""
+    stat = path.stat()
+    return str(path), stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+
+
 def file_digest(path: Path) -> str:
     """The file's SHA-256, remembered for as long as the file is untouched."""
-    stat = path.stat()
-    key = (str(path), stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    key = file_state(path)
     if key in _digests:
         return _digests[key]
     # A file written just now could be written again within one tick of the file clock.
-    settled = time.time() - stat.st_ctime > 2
+    settled = time.time_ns() - key[-1] > 2e9
     with path.open("rb") as file:
         found = hashlib.file_digest(file, "sha256").hexdigest()
     if settled:

@@ -9,6 +9,7 @@ import pandas as pd
 from lossbook.collateral._option import Option
 from lossbook.collateral.index import at_months, log_prices
 from lossbook.core.amortisation import balance_after
+from lossbook.core.ids import Register
 from lossbook.core.months import month_number
 from lossbook.core.regression import Floats
 from lossbook.errors import InputError
@@ -32,9 +33,9 @@ class Values:
 
     def __init__(self, tables: Mapping[str, pd.DataFrame]) -> None:
         loans, segments = tables["collateral_loans"], tables["collateral_segments"]
-        self.parameters = tables["collateral_parameters"].iloc[0]
+        self.parameters = tables["collateral_parameters"].iloc[0].to_dict()
         self.as_of = int(month_number(self.parameters["as_of"]))
-        self._ids = pd.Index(loans["loan_id"].astype(str))
+        self._ids = Register(loans["loan_id"])
         self.opened = month_number(loans["origination_date"]).astype(np.int32)
         self.segment = pd.Index(segments["segment"]).get_indexer(loans["segment"])
         self.can_hand_back = loans["can_hand_back"].to_numpy(bool)
@@ -47,7 +48,7 @@ class Values:
         self._first -= at_months(self.prices, self.opened)
         given = tables["collateral_valuations"]
         rows, months = self.rows(given["loan_id"]), month_number(given["month"])
-        order = np.argsort(keys := rows * _MONTHS + months)
+        order = np.argsort(keys := rows.astype(np.int64) * _MONTHS + months)
         later = np.log(given["value"].to_numpy(float)) - at_months(self.prices, months)
         self._keys, self._later = keys[order], later[order]
 
@@ -56,7 +57,7 @@ class Values:
         return Option(*(self.parameters[f"hand_back_{name}"] for name in Option._fields))
 
     def rows(self, loan_ids: pd.Series) -> np.ndarray:
-        rows = self._ids.get_indexer(loan_ids.astype(str))
+        rows = self._ids.places(loan_ids)
         if (rows < 0).any():
             raise InputError(f"The collateral has no loan {loan_ids.iloc[rows.argmin()]}.")
         return rows
@@ -87,14 +88,18 @@ class Values:
     def recent_falls(self, past: int, moves: Floats) -> Floats:
         """How far log prices are below their recent mean, in past months and then after `moves`."""
         prices = at_months(self.prices, self.as_of - np.arange(past + _WARM_UP)[::-1])
-        prices = pd.Series(np.r_[prices, prices[-1] + moves])
-        return (prices.ewm(halflife=_HALF_LIFE).mean() - prices).to_numpy()[_WARM_UP:]
+        prices = np.r_[prices, prices[-1] + moves]
+        weights = 2 ** (np.arange(len(prices)) / _HALF_LIFE)
+        return (np.cumsum(weights * (prices - prices[0])) / weights.cumsum() + prices[0] - prices)[
+            _WARM_UP:
+        ]
 
     def gaps(self, loans: pd.DataFrame, months: int, cpr: float) -> Floats:
         """(month ahead, loan): the log of the scheduled opening balance ÷ the value then."""
         balance, rate, left, balloon = _terms(loans)
         paid = np.minimum(np.arange(months)[:, None], left - 1)
-        owed = balance_after(balance, rate, left, balloon, paid) * (1 - cpr) ** (paid / 12)
+        unprepaid = (1 - cpr) ** (np.arange(months) / 12)
+        owed = balance_after(balance, rate, left, balloon, paid) * unprepaid[paid]
         ahead = self.as_of + np.arange(1, months + 1)[:, None]
         return np.log(np.maximum(owed, 0.01)) - self.log_value(self.rows(loans["loan_id"]), ahead)
 
@@ -136,6 +141,9 @@ def price_moves(falls: Floats, ahead: np.ndarray) -> Floats:
 
 def _terms(loans: pd.DataFrame) -> tuple[Floats, Floats, np.ndarray, Floats]:
     """The balance, the monthly rate, the instalments left and the balloon."""
-    balance, apr, balloon = loans.reindex(columns=["balance", "apr", "balloon"]).to_numpy(float).T
-    left = (loans["term_months"] - loans["age_months"]).to_numpy(np.int64).clip(1)
+    balance, apr, term, age, balloon = (
+        loans[name].to_numpy(float, na_value=np.nan) if name in loans else np.full(len(loans), np.nan)
+        for name in ("balance", "apr", "term_months", "age_months", "balloon")
+    )
+    left = (term - age).astype(np.int64).clip(1)
     return balance, apr / 12, left, np.minimum(np.nan_to_num(balloon), balance)

@@ -22,7 +22,8 @@ from lossbook.forecast._moves import (
     contract_clocks,
 )
 from lossbook.forecast._recursion import first_exits
-from lossbook.forecast._states import CLEAN, Floats, Ints, overdue_in
+from lossbook.forecast._states import CLEAN, EXITS, Floats, Ints, overdue_in
+from lossbook.simulation._simd import kernel
 
 _OF_THE_MONTH = ("calendar", "season", "shock", "prices")
 
@@ -96,7 +97,7 @@ class Effects:
         self.by_move: dict[str, dict[str, Floats]] = {name: {} for name in MOVES}
         self.calendars: dict[str, Calendar] = {}
         groups = table.groupby(["move", "term"], sort=False).indices
-        values, trials = table["effect"].to_numpy(), table["trials"].to_numpy()
+        values, trials = table["effect"].to_numpy(float), table["trials"].to_numpy()
         for (move, term), rows in groups.items():
             self.by_move[move][term] = values[rows]
         for move, own in self.by_move.items():
@@ -111,20 +112,20 @@ class Effects:
             if term == "risk":
                 total += np.interp(score, RISKS, values)
             elif (clock := "month" if term in _OF_THE_MONTH else term) in clocks:
-                total += values[clocks[clock]]
+                total += values.take(clocks[clock])
         return total
 
 
 class Fitted:
     """Gives any loans' chances from the tables alone."""
 
-    def __init__(self, tables: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(self, tables: Mapping[str, pd.DataFrame], values: Values | None = None) -> None:
         self.effects = Effects(tables["forecast_effects"])
         self._shifts = {
             str(move): rows[["effect", "level", "slope"]].to_numpy().T.reshape(3, len(AHEAD), -1)
             for move, rows in tables["forecast_shifts"].groupby("move")
         }
-        self.values = Values(tables) if "collateral_loans" in tables else None
+        self.values = Values(tables) if "collateral_loans" in tables else values
         self.cpr = float(tables["forecast_exposure"]["cpr"].iloc[0])
         moves = tables["forecast_destinations"]
         self.states = pd.Index(moves["from_state"].unique())
@@ -158,10 +159,11 @@ class Fitted:
         later, balloon = ahead[:, None].astype(np.int32), loans["balloon"].to_numpy() > 0
         clocks = contract_clocks(age + later, left - later, age, balloon, halves)
         clocks["entry"] = np.where((entry >= 0) & (entry + later <= ENTRY_MONTHS), entry + later, 0)
+        scores = {event: loans[f"{event}_score"].to_numpy() for event in EXITS}
+        # NumPy would widen a narrow index again for each term that it looks up.
+        clocks = {name: clock.astype(np.intp) for name, clock in clocks.items()}
         plain = {
-            name: np.exp(
-                self.effects.log_odds(name, clocks, loans[f"{move.score}_score"].to_numpy())
-            )
+            name: np.exp(self.effects.log_odds(name, clocks, scores[move.score]))
             for name, move in MOVES.items()
         }
         state, found = self.state_of(loans), []
@@ -177,10 +179,9 @@ class Fitted:
                 odds |= {name: odds[name] * by for name, by in self._by_equity(gaps, moves)}
             for move in self.effects.calendars:
                 odds[move] = odds[move] * np.exp(self.calendar(move, months, view))[:, None]
-            exits = first_exits(
-                odds, self._by_state, self._destinations, start, left, self.life(left)
+            found.append(
+                first_exits(odds, self._by_state, self._destinations, start, left, self.life(left))
             )
-            found.append(exits.transpose(0, 2, 1))
         return found
 
     def calendar(self, move: str, months: int, view: View) -> Floats:
@@ -198,10 +199,10 @@ class Fitted:
         """What equity multiplies each move's odds by, after these `moves` in log prices."""
         for move, own in self.effects.by_move.items():
             if self.values and "equity" in own:
-                *known, unknown = own["equity"]
-                effect = np.nan_to_num(np.interp(gaps - moves[:, None], GAPS, known), nan=unknown)
-                coming = self.values.recent_falls(0, moves)[:, None]
-                yield move, np.exp(effect + self.by_recent_fall(move) * coming)
+                coming = self.by_recent_fall(move) * self.values.recent_falls(0, moves)
+                effect = np.empty_like(gaps)
+                _at_gaps(own["equity"], gaps, GAPS[0] + moves, GAPS[1] - GAPS[0], coming, effect)
+                yield move, np.exp(effect, out=effect)
 
     def by_recent_fall(self, move: str) -> float:
         """The slope behind the term `prices`."""
@@ -215,5 +216,26 @@ class Fitted:
     ) -> Iterator[tuple[str, Floats]]:
         between = np.array([np.interp(ahead, AHEAD, knot) for knot in np.eye(len(AHEAD))]).T
         for move, (effect, level, slope) in self._shifts.items():
-            by_score = np.nan_to_num(between @ level[:, :1] + between @ slope[:, :1] * score)
-            yield move, odds[move] * np.exp((between @ effect)[:, state] + by_score)
+            total = between @ (effect[:, state] + np.nan_to_num(level[:, :1] + slope[:, :1] * score))
+            yield move, odds[move] * np.exp(total, out=total)
+
+
+@kernel
+def _at_gaps(
+    effects: Floats, gaps: Floats, lowest: Floats, step: float, added: Floats, out: Floats
+) -> None:
+    """Interpolates between effects that start at each month's `lowest` gap, a `step` apart.
+
+    The last effect is that of an unknown gap.
+    """
+    top = len(effects) - 2
+    for month in range(len(gaps)):
+        for loan in range(gaps.shape[1]):
+            place = (gaps[month, loan] - lowest[month]) / step
+            if np.isnan(place):
+                out[month, loan] = effects[top + 1] + added[month]
+            else:
+                place = min(max(place, 0.0), top)
+                below = min(int(place), top - 1)
+                rise = (place - below) * (effects[below + 1] - effects[below])
+                out[month, loan] = effects[below] + rise + added[month]

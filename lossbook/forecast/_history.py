@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lossbook.core.ids import Register
 from lossbook.core.threads import in_threads
 from lossbook.errors import InputError
 from lossbook.forecast._states import (
@@ -179,8 +180,7 @@ class _Reader:
     def __init__(
         self, loans: pd.DataFrame, as_of: int, reported: bool, redefault_months: int
     ) -> None:
-        # Not `core.ids.places`, which would hash every ID again for each batch.
-        self.rows = {loan: row for row, loan in enumerate(loans["loan_id"].astype(str).tolist())}
+        self.ids = Register(loans["loan_id"])
         self.term = loans["term_months"].to_numpy(np.int16)
         self.as_of, self.reported, self.redefault_months = as_of, reported, redefault_months
         self.unreported: list[int] = []
@@ -190,7 +190,7 @@ class _Reader:
         rows = {name: table[name].to_numpy() for name in table.column_names[1:]}
         month, event, balance = rows["month"], rows["event"], rows["balance"]
         first = np.r_[True, pc.not_equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False)]
-        places = np.array([self.rows.get(x, -1) for x in ids.filter(first).to_pylist()], np.int32)
+        places = self.ids.places(ids.filter(first))
         if (places < 0).any():
             unknown = ids.filter(first)[int(places.argmin())]
             raise InputError(f"The loan {unknown} is in loan_months but not in loans.")

@@ -8,12 +8,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from lossbook.collateral.values import Values
+from lossbook.core.ids import Register
 from lossbook.errors import InputError
 from lossbook.forecast import _hand_backs
 from lossbook.forecast._fitted import Fitted, View
@@ -91,35 +93,39 @@ class Forecast(ABC):
 
     def weights(self, scenario: str | None = None) -> pd.Series:
         """Those of the scenarios that count, or all of the weight on this one."""
-        weights = self.scenarios["weight"] if scenario is None else pd.Series({scenario: 1.0})
-        return weights[weights > 0] / weights.sum()
+        return pd.Series(self._weights(scenario))
+
+    def _weights(self, scenario: str | None = None) -> dict[str, float]:
+        if scenario is not None:
+            return {scenario: 1.0}
+        weights = self.scenarios["weight"].to_dict()
+        return {str(name): w / sum(weights.values()) for name, w in weights.items() if w > 0}
 
     def price_falls(self, months: int, scenario: str | None = None) -> Floats:
         """The fall in collateral prices since today, by month ahead, weighted as in `weights`."""
         total = np.zeros(months)
-        for name, weight in self.weights(scenario).items():
-            path = self._falls.get(
-                name, self.scenarios.loc[[name], "vehicle_value_fall"].to_numpy()
-            )
+        for name, weight in self._weights(scenario).items():
+            if (path := self._falls.get(name)) is None:
+                path = np.array([self.scenarios.at[name, "vehicle_value_fall"]], float)
             total += weight * path[np.minimum(np.arange(months), len(path) - 1)]
         return total
 
     def lgvt(self, loans: pd.DataFrame, exposure: np.ndarray, falls: Floats) -> np.ndarray:
         """(loan, month ahead), given the exposure at a VT then, and the fall in prices."""
-        flat = lgvt_after_fall(loans["lgvt"].to_numpy(float)[:, None], falls[: exposure.shape[1]])
-        if self.values and self._lgvt_by_equity:
-            own = self.values.lgvt(loans, exposure, falls)
-            return np.where(np.isnan(own), flat, own)
-        return flat
+        flat, ahead = loans["lgvt"].to_numpy(float)[:, None], falls[: exposure.shape[1]]
+        if not (self.values and self._lgvt_by_equity):
+            return lgvt_after_fall(flat, ahead)
+        own = self.values.lgvt(loans, exposure, falls)
+        return np.where(np.isnan(own), lgvt_after_fall(flat, ahead), own) if np.isnan(own).any() else own
 
     def weighted(
         self, loans: pd.DataFrame, horizon: int, scenario: str | None = None
     ) -> Iterator[tuple[Ints, Floats]]:
         """Some rows of `loans` at a time, with their exits weighted over the scenarios."""
-        weights = self.weights(scenario)
+        weights = self._weights(scenario)
         for rows, months in in_chunks(self.life(loans), horizon):
-            each = self.exits(loans.iloc[rows], months, [Economy(name) for name in weights.index])
-            yield rows, np.tensordot(weights.to_numpy(), each, 1)
+            each = self.exits(loans.iloc[rows], months, [Economy(name) for name in weights])
+            yield rows, reduce(np.add, map(np.multiply, each, weights.values()))
 
     def contracts(self, loans: pd.DataFrame, horizon: int, **options: Any) -> Pool:
         """The engine's pool without any risk: enough for the exposure at each event."""
@@ -140,12 +146,13 @@ class Forecast(ABC):
         """
         pool = self._pool(loans, horizon, scenario, **options)
         loans, falls = pool.as_scheduled(loans), self.price_falls(horizon + YEAR, scenario)
-        lgvt = lgvt_after_fall(pool._lgvt, falls[: horizon if np.ptp(falls) else 1])
         if self.values and self._lgvt_by_equity:
             lgvt = np.zeros((len(pool), horizon), np.float32)
             for rows, months in in_chunks(pool._life, horizon):
                 exposure = event_exposures(pool.select(rows))[1, :, :months]
                 lgvt[rows, :months] = self.lgvt(loans.iloc[rows], exposure, falls)
+        else:
+            lgvt = lgvt_after_fall(pool._lgvt, falls[: horizon if np.ptp(falls) else 1])
         if "lgvt_multiplier" in loans:
             lgvt *= loans[["lgvt_multiplier"]].to_numpy(lgvt.dtype)
         if not self.values:
@@ -170,7 +177,8 @@ class Forecast(ABC):
 class MultiState(Forecast):
     """`tables` are those of `ForecastModel`, and `outlook` is `EmvModel.outlook`, if there is one.
 
-    Given `lags`, exposures follow those and not the measured profile.
+    Given `lags`, exposures follow those and not the measured profile. `values` stands for the
+    collateral's tables.
     """
 
     name = "multi_state"
@@ -181,12 +189,13 @@ class MultiState(Forecast):
         tables: Mapping[str, pd.DataFrame],
         outlook: pd.DataFrame | None = None,
         lags: Exposure | None = None,
+        values: Values | None = None,
     ) -> None:
-        self._fitted = Fitted(tables)
+        self._fitted = Fitted(tables, values)
         self.values, self._effects = self._fitted.values, tables["forecast_effects"]
         self.exposure = lags or Exposure(cpr=self._fitted.cpr)
         self._loans = tables["forecast_loans"]
-        self._index = pd.Index(self._loans["loan_id"])
+        self._index = Register(self._loans["loan_id"])
         self._profile = None if lags else tables["forecast_exposure"]
         self._macro: dict[str, Floats] = {}
         if outlook is not None:
@@ -205,7 +214,7 @@ class MultiState(Forecast):
             for each in economies
         ]
         distinct = list(dict.fromkeys(keys))
-        paths = [w * self._macro[name] for name, w in self.weights().items() if self._macro]
+        paths = [w * self._macro[name] for name, w in self._weights().items() if self._macro]
         consensus = np.sum(paths, axis=0) if paths else None
         views = [
             View(
@@ -243,7 +252,7 @@ class MultiState(Forecast):
         return float(slope + self._fitted.by_recent_fall("vt") / 2)
 
     def _states(self, loans: pd.DataFrame) -> pd.DataFrame:
-        rows = self._index.get_indexer(loans["loan_id"])
+        rows = self._index.places(loans["loan_id"])
         if (rows < 0).any():
             raise InputError(f"The forecast has no loan {loans['loan_id'].iloc[rows.argmin()]}.")
         terms = {name: loans[name].to_numpy() for name in _TERMS if name in loans}

@@ -134,8 +134,10 @@ class Projection:
             )
             # Each knot that was not needed repeats the one before it.
             at = lgd[needed.ravel().cumsum() - 1].reshape(needed.shape)
-            months = at[:, :-1, None] + np.diff(at)[:, :, None] * share
-            result[start : start + CHUNK] = months.reshape(len(chunk), -1)[:, :horizon]
+            before, rise = at[:, :-1], np.diff(at)
+            for offset, part in enumerate(share):
+                months = result[start : start + CHUNK, offset::STRIDE]
+                months[:] = (before + rise * part)[:, : months.shape[1]]
         return result
 
     def next_month(self, loans: pd.DataFrame) -> pd.DataFrame:

@@ -25,7 +25,8 @@ def tabulate(
     """Expectations of shape (BY_MONTH, month) and (loan, BY_LOAN), and balances in `unit`s.
 
     The balances are (1, loan, instalments paid), after partial prepayment. For a pool with a
-    profile in place of lags, they are the exposures by (event, loan, month).
+    profile in place of lags, they are the exposures by (event, loan, month). Given no `chances`,
+    only the balances are worked out.
     """
     profile = np.zeros((2, 2, 0, 2)) if pool._profile is None else pool._profile
     balances = np.zeros((2 if profile.size else 1, len(rows), pool.horizon + 1), np.float32)
@@ -92,10 +93,12 @@ def _profiled(
 ) -> None:
     """Exposure by month of event, from the months unpaid and the months of interest added."""
     for t in range(months):
-        unpaid, added = profile[min(t, len(profile) - 1)]
+        ahead = u64(min(t, len(profile) - 1))
+        unpaid, added = profile[ahead, 0], profile[ahead, 1]
         paid = min(max(t + 1 - unpaid, 0.0), last)
         whole = int(paid)
-        balance = owed[whole] + (paid - whole) * (owed[min(whole + 1, last)] - owed[whole])
+        before, after = owed[u64(whole)], owed[u64(min(whole + 1, last))]
+        balance = before + (paid - whole) * (after - before)
         out[t] = balance * (1 + rate * added)
 
 
@@ -126,6 +129,7 @@ def _tabulate(
     contract, owed, clean, dirty = work[0], work[1], work[2], work[3]
     for i in range(len(balance)):
         months, chance = min(life[i], by_month.shape[1]), chances[cohort[i]]
+        weighed = min(months, chance.shape[1])
         last = min(instalments[i], len(owed)) - 1
         if schedule[i] < 0:
             _level_balances(balance[i], rate[i], balloon[i], instalments[i], last, contract)
@@ -137,7 +141,7 @@ def _tabulate(
         # A loan that is still open after its last instalment owes that instalment.
         for k in range(last + 1, months + 1):
             owed[k] = owed[last] if k < life[i] else 0.0
-        for t in range(months):
+        for t in range(weighed):
             closing = owed[u64(t + 1)]
             if t + 1 < instalments[i]:
                 by_month[6, t] += chance[3, t] - chance[4, t]
@@ -153,17 +157,19 @@ def _tabulate(
                 _profiled(owed, last, profile[event, behind[i]], rate[i], months, clean)
                 for t in range(months):
                     dirty[t], balances[event, i, t] = clean[t], clean[t] * scale
+                for t in range(weighed):
                     # Its balance stands still from the month in which it stops paying.
                     unpaid = profile[event, behind[i], min(t, profile.shape[2] - 1), 0]
-                    for k in range(max(t - int(unpaid), 0), t):
-                        by_month[9, k] += chance[event, t] * max(clean[t] - owed[k + 1], 0.0)
+                    p, stalled = chance[event, t], clean[t]
+                    for k in range(u64(max(t - int(unpaid), 0)), u64(t)):
+                        by_month[9, k] += p * max(stalled - owed[u64(k) + u64(1)], 0.0)
             else:
                 _lagged(owed, lags[event, 0], months, clean)
                 _lagged(owed, lags[event, 1], months, dirty)
             events = exposures = losses = 0.0
             severities = lgvt[i] if event else lgd[i]
             by_month_too = u64(len(severities) > 1)
-            for t in range(months):
+            for t in range(weighed):
                 severity = severities[u64(t) * by_month_too]
                 exposure = clean[t] + dirty_share[event] * (dirty[t] - clean[t])
                 p = chance[event, t]

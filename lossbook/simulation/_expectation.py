@@ -69,7 +69,7 @@ def chunk_means(
 def event_exposures(pool: Pool) -> np.ndarray:
     """Mean exposure if the event happens, of shape ([default, VT], loan, month), as float32."""
     rows, terms = np.arange(len(pool)), vars(pool.exposure)
-    owed = tabulate(pool, rows, np.zeros_like(rows), np.zeros((1, 5, pool.horizon)))[2]
+    owed = tabulate(pool, rows, np.zeros_like(rows), np.zeros((1, 5, 0)))[2]
     if pool._profile is not None:
         return owed[..., :-1]
     owed, exposures = owed[0], np.zeros((2, len(pool), pool.horizon), np.float32)

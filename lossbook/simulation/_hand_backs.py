@@ -13,6 +13,7 @@ from lossbook.simulation._kernel import YEAR
 from lossbook.simulation._pool import Pool
 from lossbook.simulation._simd import (
     GOLDEN,
+    exp,
     f32,
     fill,
     kernel,
@@ -24,6 +25,7 @@ from lossbook.simulation._simd import (
 
 COLUMNS = ("hand_backs", "hand_back_exposure", "hand_back_loss")
 _STEPS = 4
+_TILE = 512  # scenarios at a time. The random streams follow it
 
 
 class Prices(NamedTuple):
@@ -75,7 +77,8 @@ def sample(
     )
     give = moving * (1 - severity)
     terms = np.array([level, reaches, exposure / units[0], severity - give * centre, give], f32)
-    words = np.zeros(len(members) // 2 + 1, u64)
+    scenarios, stride = prices.fall.shape[1], (len(rows) + 63) // 64
+    words = np.zeros(_TILE // 2, u64)
     _sample(
         seed,
         members.astype(np.uint32),
@@ -83,11 +86,11 @@ def sample(
         terms,
         prices.fall,
         f32(slope),
-        gone,
-        (len(rows) + 63) // 64,
+        gone[: scenarios * stride].reshape(scenarios, stride),
         f32(units[0] / units[1]),
         units[2],
-        (words, words.view(np.uint32), np.zeros(len(members), f32)),
+        (words, words.view(np.uint32), np.zeros((2, _TILE), f32), np.zeros((2, _TILE), np.int64)),
+        np.zeros((stride, _TILE), u64),
         *sums,
     )
 
@@ -116,35 +119,42 @@ def _sample(
     falls: np.ndarray,
     slope: np.float32,
     gone: np.ndarray,
-    stride: int,
     loss_scale: np.float32,
     count_bits: int,
-    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    work: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    ended: np.ndarray,
     paths: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    words, halves, hits = work
-    for scenario in range(falls.shape[1]):
-        fill(mix(seed + u64(scenario) * GOLDEN), len(halves), words)
-        own = gone[scenario * stride :]
+    """Few of a chunk's loans mature in any one month, so the inner loops are over scenarios."""
+    words, draws, floats, sums = work
+    hits, fall, losses, amounts = floats[0], floats[1], sums[0], sums[1]
+    for start in range(0, falls.shape[1] if len(members) else 0, _TILE):
+        size = min(_TILE, falls.shape[1] - start)
+        for i in range(size):
+            for word in range(len(ended)):
+                ended[word, i] = gone[start + i, word]
         for month in range(len(falls)):
-            first, count = starts[month], starts[month + 1] - starts[month]
-            if not count:
+            if starts[month] == starts[month + 1]:
                 continue
-            level, reaches, draws = terms[0, first:], terms[1, first:], halves[first:]
-            shift, fall = slope * falls[month, scenario], -np.expm1(-falls[month, scenario])
-            for i in range(count):
-                tail = normal_tail(level[i] + shift)[0]
-                chance = tail if level[i] + shift < f32(0) else f32(1) - tail
-                hits[i] = f32(uniform(draws[i]) < chance * reaches[i])
-            loss = amount = np.int64(0)
-            for i in range(u64(first), u64(first + count)):
-                loan, exposure = u64(members[i]), terms[2, i]
-                hit = np.int64(hits[i - u64(first)]) & ~np.int64(
-                    own[loan >> u64(6)] >> loan % u64(64)
-                )
-                loss += hit * np.int64(exposure * (terms[3, i] + terms[4, i] * fall) * loss_scale)
-                amount += hit * ((np.int64(exposure + f32(0.5)) << count_bits) + 1)
-            paths[scenario, month, 0] += loss
-            paths[scenario, month, 1] += amount
-            totals[scenario, int(month >= YEAR)] += loss
+            logs = falls[month, start:]
+            for i in range(size):
+                fall[i], losses[i], amounts[i] = f32(1) - exp(-logs[i]), 0, 0
+            for member in range(starts[month], starts[month + 1]):
+                level, reaches, exposure = terms[0, member], terms[1, member], terms[2, member]
+                severity, give, loan = terms[3, member], terms[4, member], u64(members[member])
+                fill(mix(seed + u64(start * len(members) + member) * GOLDEN), _TILE, words)
+                for i in range(size):
+                    x = level + slope * logs[i]
+                    tail = normal_tail(x)[0]
+                    hits[i] = uniform(draws[i]) < (tail if x < f32(0) else f32(1) - tail) * reaches
+                own, bit = ended[loan >> u64(6)], loan & u64(63)
+                amount = (np.int64(exposure + f32(0.5)) << count_bits) + 1
+                for i in range(size):
+                    hit = -(np.int64(hits[i] > 0) & ~np.int64(own[i] >> bit))
+                    losses[i] += hit & np.int64(exposure * (severity + give * fall[i]) * loss_scale)
+                    amounts[i] += hit & amount
+            for i in range(size):
+                paths[start + i, month, 0] += losses[i]
+                paths[start + i, month, 1] += amounts[i]
+                totals[start + i, int(month >= YEAR)] += losses[i]

@@ -25,6 +25,10 @@ _LIBRARIES = ["duckdb", "great-expectations", "llvmlite", "numba", "numpy", "pan
 _LIBRARIES += ["scipy"]
 # These import or name every subject, and use none. A stage declares the settings that it reads.
 _INDEXES = ("lossbook/config.py", "lossbook/store/graph.py", "lossbook/__init__.py")
+_IMPORT = re.compile(
+    r"^ *(from (?:lossbook|\.)[\w.]* import (?:\([^)]*\)|.*)|import lossbook.*)", re.MULTILINE
+)
+_FOR_TYPES = re.compile(r"^if TYPE_CHECKING:\n(?: .*\n|\n)*", re.MULTILINE)
 
 
 @cache
@@ -121,18 +125,14 @@ def _exports(package: str) -> list[tuple[str, str]]:
 def _imports(path: Path, file: str) -> Iterator[tuple[str, str]]:
     """Each `from module import name`, wherever it stands, unless only a type checker sees it."""
     package = ".".join(file.split("/")[:-1])
-    waiting: list[ast.AST] = [ast.parse(path.read_bytes())]
-    while waiting:
-        node = waiting.pop()
+    # To parse every file whole would take each process a second.
+    statements = _IMPORT.findall(_FOR_TYPES.sub("", path.read_text("utf-8")))
+    for node in ast.parse("\n".join(statements)).body:
         if isinstance(node, ast.Import):
             yield from (alias.name.rpartition(".")[::2] for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             module = util.resolve_name("." * node.level + (node.module or ""), package)
             yield from ((module, alias.name) for alias in node.names)
-        elif isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
-            waiting += node.orelse
-        else:
-            waiting += (n for n in ast.iter_child_nodes(node) if not isinstance(n, ast.expr))
 
 
 @cache

@@ -12,11 +12,13 @@ import pandas as pd
 import pyarrow as pa
 
 from lossbook._duck import connect, identifier
+from lossbook._files import file_state
 from lossbook.config import BASE_CASE, Config, parse_config
 from lossbook.core.months import parse_month
 from lossbook.errors import Skipped, StoreError
 from lossbook.sql import query_text, tables_named
 from lossbook.store import Store, month_key
+from lossbook.store.frames import MOST_CELLS, remembered
 from lossbook.store.own import current_own
 from lossbook.store.pieces import in_order
 from lossbook.store.records import CheckResult, Manifest, Note, Record, StoredTable
@@ -107,7 +109,13 @@ class Results:
         names = list(stored.columns if columns is None else columns)
         if absent := [name for name in names if name not in stored.columns]:
             raise self._absent(f"{table} of {self.month:%Y-%m} has no column {', '.join(absent)}.")
+        path, cells = self.store.object(stored.file), stored.rows * len(names)
+        if cells > MOST_CELLS // 4 or not path.exists():
+            return self._read_frame(stored, scan, names)
+        key = (scan, *names, *file_state(path))
+        return remembered(key, cells, lambda: self._read_frame(stored, scan, names))
 
+    def _read_frame(self, stored: StoredTable, scan: str, names: list[str]) -> pd.DataFrame:
         def select(chosen: list[str]) -> str:
             return f"SELECT {', '.join(map(identifier, chosen))} FROM {scan}"
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lossbook.errors import InputError
 from lossbook.tape._schema import Field
+from lossbook.tape._sheets import digest
 from lossbook.tape._table import read_table
 from lossbook.tape._text import read_text
 
@@ -42,6 +43,7 @@ SCENARIOS = (
     Field("month", "month", required=True),
     *(Field("as_of", "month"), Field("vehicle_value_fall", "rate")),
 )
+_scenario_files: dict[tuple[str, str], tuple[pd.DataFrame, list[str]]] = {}
 
 
 def _present(path: Path) -> Path:
@@ -59,7 +61,15 @@ def read_file(path: Path, fields: Sequence[Field], notes: list[str]) -> pd.DataF
 
 def read_scenario_cells(path: Path, notes: list[str]) -> pd.DataFrame:
     """The scenario file, however it was saved, as plain text by line number."""
-    return read_table(path, SCENARIOS, notes, series=True).astype("string")
+    key = path.name, digest(path)
+    if key not in _scenario_files:  # Several stages read it.
+        found: list[str] = []
+        cells = read_table(path, SCENARIOS, found, series=True).astype("string")
+        _scenario_files.clear()
+        _scenario_files[key] = cells, found
+    cells, found = _scenario_files[key]
+    notes += found
+    return cells.copy()
 
 
 def read_matrix(path: Path) -> pd.DataFrame:

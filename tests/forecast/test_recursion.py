@@ -21,7 +21,7 @@ def test_the_recursion_is_the_product_of_the_monthly_matrices(seed):
         kind: rng.dirichlet(np.ones(STATES + 1), STATES) for kind in ("worse", "better", "same")
     }
     start = rng.integers(STATES)
-    found = first_exits(odds, by_state, ways, *np.array([[start], [left], [life]]))[..., 0]
+    found = first_exits(odds, by_state, ways, *np.array([[start], [left], [life]]))[:, 0]
 
     here, expected = np.eye(STATES)[start], np.zeros((3, months))
     for month in range(life):
