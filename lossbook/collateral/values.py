@@ -142,7 +142,9 @@ def price_moves(falls: Floats, ahead: np.ndarray) -> Floats:
 def _terms(loans: pd.DataFrame) -> tuple[Floats, Floats, np.ndarray, Floats]:
     """The balance, the monthly rate, the instalments left and the balloon."""
     balance, apr, term, age, balloon = (
-        loans[name].to_numpy(float, na_value=np.nan) if name in loans else np.full(len(loans), np.nan)
+        loans[name].to_numpy(float, na_value=np.nan)
+        if name in loans
+        else np.full(len(loans), np.nan)
         for name in ("balance", "apr", "term_months", "age_months", "balloon")
     )
     left = (term - age).astype(np.int64).clip(1)

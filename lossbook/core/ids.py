@@ -37,7 +37,7 @@ class Register:
     def places(self, ids: pd.Series | pa.Array) -> np.ndarray:
         wanted, (last, found) = _text(ids), self._last
         if not wanted.equals(last):
-            if len(wanted) > len(self._ids) // 8:
+            if len(wanted) > len(self._ids) // 4:
                 found = places(wanted, self._ids)
             else:
                 rows = map(self._places.get, wanted.to_pylist(), repeat(-1))

@@ -1,14 +1,15 @@
 """Which columns of `loans` set a loan's risk, and the score that they give it."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from lossbook.core.regression import Newton, maximise
+from lossbook.forecast._cells import blocks, counts, flat_index
 from lossbook.forecast._states import Floats, Ints
 
 MISSING = "(missing)"
@@ -26,6 +27,7 @@ _WORTH_ADDING = 2.0
 _FEWEST_EVENTS = 20
 # No lender's score ranks loans this well at origination: a column that does knows the ending.
 _TOO_GOOD_GINI = 0.85
+_NO_START = np.zeros(0)
 
 _PROTECTED = re.compile(
     r"\b(age|aged|birth\w*|born|dob|yob|sex\w*|gender|male|female|title|salutation|race|racial"
@@ -94,10 +96,8 @@ class Driver:
 
     def regressors(self, values: pd.Series) -> Floats:
         if self.knots is None:
-            text = values.astype(str).where(values.notna(), MISSING)
-            return _LEVEL * (
-                pd.Index(self.labels).get_indexer(text)[:, None] == np.arange(len(self.labels))
-            )
+            level = _by_label(values, {label: n for n, label in enumerate(self.labels)}, -1)
+            return _LEVEL * (level == np.arange(len(self.labels))[:, None]).T
         x = values.to_numpy(float, na_value=np.nan).clip(self.knots[0], self.knots[-1])
         slope = _SLOPE * (x - self.knots[len(self.knots) // 2])
         bends = [_BEND * np.maximum(x - knot, 0) for knot in self.knots[1:-1]]
@@ -112,6 +112,11 @@ class Driver:
         return self.regressors(pd.Series([*known, None][: len(self.labels)])) @ beta
 
 
+def _by_label(values: pd.Series, known: Mapping[Any, float], otherwise: float) -> Floats:
+    codes, labels = pd.factorize(values)
+    return np.array([known.get(x, otherwise) for x in (*labels.astype(str), MISSING)])[codes]
+
+
 def score(effects: pd.DataFrame, loans: pd.DataFrame) -> Floats:
     """The sum of these `driver`, `label`, `value` and `effect` rows for each loan."""
     total = np.zeros(len(loans))
@@ -122,7 +127,7 @@ def score(effects: pd.DataFrame, loans: pd.DataFrame) -> Floats:
                 values.to_numpy(float, na_value=np.nan), knots["value"], knots["effect"]
             )
         else:  # A level that the fit never saw is an average one.
-            own = values.astype(str).map(by_label).fillna(0).to_numpy(float)
+            own = _by_label(values, by_label.to_dict(), 0.0)
         total += np.where(values.isna(), by_label.get(MISSING, 0.0), own)
     return total
 
@@ -140,19 +145,20 @@ class Experience:
     ) -> "Experience":
         """An average loan's rate is the product of one for each of the clocks."""
         shape = tuple(int(clock.max()) + 1 for clock in clocks)
-        cell = np.ravel_multi_index(tuple(clocks), shape)
-        trials = np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
-        seen = np.bincount(cell[event], minlength=trials.size).reshape(shape)
+        happened = np.flatnonzero(event)
+        trials, seen = counts(clocks, shape), counts([clock[happened] for clock in clocks], shape)
         rate = np.full(shape, seen.sum() / trials.sum())
         for axis in [*range(len(shape))] * len(shape):
             others = tuple(other for other in range(len(shape)) if other != axis)
             total, expected = (x.sum(others, keepdims=True) for x in (seen, rate * trials))
             rate *= (total + 5) / (expected + 5)
-        later = month > np.median(month[event])
-        place = loan + loans * later
-        events = np.bincount(place[event], minlength=2 * loans)
-        expected = np.bincount(place, rate.ravel()[cell], 2 * loans)
-        return cls(events.reshape(2, -1).astype(float), expected.reshape(2, -1).astype(float))
+        later = month > int(np.floor(np.median(month[happened])))
+        events = counts([later[happened], loan[happened]], [2, loans])
+        expected = np.zeros(2 * loans)
+        for rows in blocks(len(loan)):
+            chance = rate.take(flat_index([clock[rows] for clock in clocks], shape))
+            np.add.at(expected, flat_index([later[rows], loan[rows]], [2, loans]), chance)
+        return cls(events.astype(float), expected.reshape(2, -1))
 
     def sample(self, most: int) -> tuple[Ints, "Experience"]:
         """Every loan with an event, and an even sample of the others that stands for them all."""
@@ -164,8 +170,11 @@ class Experience:
         return rows, Experience(self.events[:, rows], self.expected[:, rows] * weight)
 
 
-def _fit(x: Floats, events: Floats, expected: Floats) -> Floats:
-    """Poisson regression with a free level, and a standard normal prior on each coefficient."""
+def _fit(x: Floats, events: Floats, expected: Floats, start: Floats = _NO_START) -> Floats:
+    """Poisson regression with a free level, and a standard normal prior on each coefficient.
+
+    `start` is a guess at the first few of them.
+    """
     total, pull = events.sum(), events @ x
 
     def newton(beta: Floats) -> Newton:
@@ -173,28 +182,36 @@ def _fit(x: Floats, events: Floats, expected: Floats) -> Floats:
         value = pull @ beta - total * np.log(weight.sum()) - beta @ beta / 2
         weight /= weight.sum()
         mean = weight @ x
-        information = total * ((x.T * weight) @ x - np.outer(mean, mean)) + np.eye(len(beta))
+        scaled = x * np.sqrt(weight)[:, None]
+        information = total * (scaled.T @ scaled - np.outer(mean, mean)) + np.eye(len(beta))
         gradient = pull - total * mean - beta
-        step = linalg.solve(information, gradient, assume_a="pos")
+        step = np.linalg.solve(information, gradient)
         return Newton(step, bool(step @ gradient < 1e-2), information, value)
 
-    beta, here = maximise(newton, np.zeros(x.shape[1]), longest_step=4.0)
+    beta, here = maximise(newton, np.pad(start, (0, x.shape[1] - len(start))), longest_step=4.0)
     return beta + here.step
 
 
-def _gain(x: Floats, seen: Experience) -> tuple[float, float]:
-    """The gain in log-likelihood, and the Gini, when each period is ranked by the other's fit."""
-    gain = gini = 0.0
+def _gain(
+    x: Floats, seen: Experience, starts: Sequence[Floats]
+) -> tuple[float, float, list[Floats]]:
+    """The gain in log-likelihood when each period is ranked by the other's fit, and the fits.
+
+    Between them is the Gini, which is worked out only for a first driver: one with no `starts`.
+    """
+    gain, gini, fits = 0.0, 0.0, list(starts)
     for train, test in ((0, 1), (1, 0)):
         events, expected = seen.events[test], seen.expected[test]
         if not events.any() or not seen.events[train].any():
             continue
-        eta = x @ _fit(x, seen.events[train], seen.expected[train])
+        fits[train] = _fit(x, seen.events[train], seen.expected[train], starts[train])
+        eta = x @ fits[train]
         gain += events @ eta - events.sum() * np.log(expected @ np.exp(eta) / expected.sum())
-        grade = np.unique(eta, return_inverse=True)[1]
-        share = np.bincount(grade, expected) / expected.sum()
-        gini += (events @ (share.cumsum() - share / 2)[grade]) / events.sum() - 0.5
-    return gain, gini
+        if not len(starts[train]):
+            grade = np.unique(eta, return_inverse=True)[1]
+            share = np.bincount(grade, expected) / expected.sum()
+            gini += (events @ (share.cumsum() - share / 2)[grade]) / events.sum() - 0.5
+    return gain, gini, fits
 
 
 class Candidates:
@@ -228,7 +245,8 @@ class Candidates:
         return pd.DataFrame(table, columns=NO_VERDICTS.columns), self._effects(chosen, seen)
 
     def _regressors(self, names: Sequence[str], rows: Ints) -> dict[str, Floats]:
-        return {n: self._drivers[n].regressors(self._columns[n].iloc[rows]) for n in names}
+        found = {n: self._drivers[n].regressors(self._columns[n].iloc[rows]) for n in names}
+        return {name: np.asfortranarray(x) for name, x in found.items()}
 
     def _effects(self, chosen: Sequence[str], seen: Experience) -> pd.DataFrame:
         if not chosen:
@@ -253,10 +271,11 @@ def _forward(
         verdicts |= dict.fromkeys(waiting, "there are too few events to judge it")
         return []
     chosen: dict[str, Floats] = {}
-    best = 0.0
+    best, starts, fits = 0.0, [_NO_START] * 2, {}
     while waiting and len(chosen) < _MOST_DRIVERS:
         for name in list(waiting):
-            gain, gini = _gain(np.hstack([*chosen.values(), waiting[name]]), seen)
+            x = np.hstack([*chosen.values(), waiting[name]])
+            gain, gini, fits[name] = _gain(x, seen, starts)
             gains[name] = gain - best
             if not chosen and gini > _TOO_GOOD_GINI:
                 verdicts[name] = HINDSIGHT
@@ -265,6 +284,6 @@ def _forward(
         waiting = {name: x for name, x in waiting.items() if name not in verdicts}
         if waiting:
             name = max(waiting, key=gains.__getitem__)
-            chosen[name], best = waiting.pop(name), best + gains[name]
+            chosen[name], best, starts = waiting.pop(name), best + gains[name], fits[name]
     verdicts |= dict.fromkeys(waiting, f"{_MOST_DRIVERS} others rank better")
     return list(chosen)

@@ -14,6 +14,7 @@ from lossbook.core.threads import in_threads
 from lossbook.curves.inputs import origination_ltv
 from lossbook.errors import ConfigError
 from lossbook.forecast import _drivers, _memory, _moves
+from lossbook.forecast._cells import blocks
 from lossbook.forecast._fitted import Effects, effect_rows
 from lossbook.forecast._hazard import fit_hazard
 from lossbook.forecast._history import History, Months
@@ -23,7 +24,6 @@ from lossbook.forecast._states import BEHIND, DEFAULT, EXITS, Floats, overdue_in
 # What the contract's terms already say, and so are not offered as drivers of their own.
 _NOT_DRIVERS = ("loan_id", "origination_date", "instalment", "deposit", "balloon")
 _FEW_DEFAULTS = 30
-_ROWS_AT_ONCE = 200_000
 
 
 def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -40,12 +40,12 @@ def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
 def with_equity(months: Months, loans: pd.DataFrame, values: Values) -> Months:
     rows = values.rows(loans["loan_id"])
 
-    def classes(start: int) -> np.ndarray:
-        some = months[start : start + _ROWS_AT_ONCE]
-        value = values.log_value(rows[some.loan], some.month)
+    def classes(block: slice) -> np.ndarray:
+        some = months[block]
+        value = values.log_value(rows.take(some.loan).astype(np.intp), some.month)
         return _moves.equity_class(np.log(some.balance) - value)
 
-    parts = in_threads(classes, range(0, len(months), _ROWS_AT_ONCE))
+    parts = in_threads(classes, blocks(len(months)))
     return replace(months, equity=np.concatenate(list(parts)))
 
 
@@ -163,12 +163,11 @@ def fit_moves(
 
 def behaviour_scores(months: Months, today: Months, risk: Floats) -> tuple[Floats, Floats]:
     """The standardised behaviour scores of the months at risk, and of today's loans."""
-    score = np.full(len(months) + len(today), np.nan)
-    if np.isfinite(today.behaviour).any():
-        # Today's scores are those with which next month opens.
-        next_month = replace(today, month=today.month + 1)
-        score = _memory.standardise(Months.join([months, next_month]), risk)
-    return score[: len(months)], score[len(months) :]
+    if not np.isfinite(today.behaviour).any():
+        return np.full(len(months), np.nan, np.float32), np.full(len(today), np.nan)
+    # Today's scores are those with which next month opens.
+    past, now = _memory.standardise([months, replace(today, month=today.month + 1)], risk)
+    return past, now
 
 
 def fit_memory(

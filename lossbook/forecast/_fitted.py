@@ -9,6 +9,7 @@ import pandas as pd
 from lossbook.collateral.values import Values, price_moves
 from lossbook.core.months import month_label
 from lossbook.forecast._calendar import Calendar
+from lossbook.forecast._cells import counts
 from lossbook.forecast._hazard import Effect, Term
 from lossbook.forecast._history import ENTRY_MONTHS
 from lossbook.forecast._memory import AHEAD
@@ -52,15 +53,18 @@ def effect_rows(
     span: range,
 ) -> Iterator[pd.DataFrame]:
     """A move's part of the table `forecast_effects`."""
+    totals: dict[str, dict[str, Floats]] = {}
     for name, effect in effects.items():
         clock, levels = terms[name].clock, np.arange(len(effect.values))
-        counts = {
-            column: np.bincount(cells[clock], cells[column], len(levels)).astype(np.int64)
-            for column in ("trials", "events")
-        }
+        if clock not in totals:
+            totals[clock] = {
+                column: counts([cells[clock].to_numpy()], [len(levels)], cells[column].to_numpy())
+                for column in ("trials", "events")
+            }
+        own = {column: total.astype(np.int64) for column, total in totals[clock].items()}
         labels = [_label(clock, level, states, span) for level in levels.tolist()]
         yield pd.DataFrame(
-            {"move": move, "term": name, "level": levels, "label": labels, **counts}
+            {"move": move, "term": name, "level": levels, "label": labels, **own}
             | {"effect": effect.values, "standard_error": effect.errors, "spread": effect.spread}
         )
 
@@ -216,7 +220,9 @@ class Fitted:
     ) -> Iterator[tuple[str, Floats]]:
         between = np.array([np.interp(ahead, AHEAD, knot) for knot in np.eye(len(AHEAD))]).T
         for move, (effect, level, slope) in self._shifts.items():
-            total = between @ (effect[:, state] + np.nan_to_num(level[:, :1] + slope[:, :1] * score))
+            total = between @ (
+                effect[:, state] + np.nan_to_num(level[:, :1] + slope[:, :1] * score)
+            )
             yield move, odds[move] * np.exp(total, out=total)
 
 

@@ -8,20 +8,22 @@ is itself estimated from the marginal likelihood, so a steady book gets a steady
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, special
 
 from lossbook.core.compiled import compiled
 from lossbook.core.regression import Newton, maximise
 from lossbook.core.threads import in_threads
+from lossbook.forecast._cells import blocks
 from lossbook.forecast._states import Floats, Ints
 
 _MULTIPLES = np.geomspace(0.002, 1, 50)
 _ROUNDS = 4
 _TAIL_FREEDOM = 2
 _CELLS_AT_ONCE = 200_000
+_SAMPLED_CELLS = 60_000
 
 
 @dataclass(frozen=True)
@@ -57,16 +59,6 @@ def process(correlation: Floats) -> Floats:
     return directions[:, kept] * np.sqrt(sizes[kept])
 
 
-def count_cells(
-    clocks: Mapping[str, Ints], sizes: Mapping[str, int], event: np.ndarray
-) -> pd.DataFrame:
-    """`trials` and `events` for each combination of the clocks that occurs, under its `key`."""
-    key = np.ravel_multi_index(list(clocks.values()), [sizes[name] for name in clocks])
-    cell, keys = pd.factorize(key)
-    events = np.bincount(cell[event], minlength=len(keys))
-    return pd.DataFrame({"key": keys, "trials": np.bincount(cell), "events": events})
-
-
 def fit_hazard(
     terms: Mapping[str, Term], clocks: Mapping[str, Ints], trials: Floats, events: Floats
 ) -> dict[str, Effect]:
@@ -74,9 +66,10 @@ def fit_hazard(
     sizes = {term.clock: len(term.basis) for term in terms.values()}
     starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
     places = np.empty((len(trials), len(sizes)), np.uint16)
-    for column, name in enumerate(sizes):
-        places[:, column] = starts[name] + clocks[name]
-    trials, events = (np.array(counts, float) for counts in (trials, events))
+    for rows in blocks(len(trials)):
+        for column, name in enumerate(sizes):
+            places[rows, column] = clocks[name][rows] + starts[name]
+    cells = places, *(np.require(counts, float, ["C", "W"]) for counts in (trials, events))
 
     block = np.repeat(np.arange(len(terms)), [term.basis.shape[1] for term in terms.values()])
     basis, mean = np.zeros((sum(sizes.values()), len(block))), np.zeros(sum(sizes.values()))
@@ -88,26 +81,34 @@ def fit_hazard(
     variance = stated[block] ** 2
     stretch = np.ones(len(block))
 
-    def newton(u: Floats) -> Newton:
-        value, gaps, crossed = _likelihood(places, trials, events, mean + basis @ u)
+    @lru_cache(1)  # The second fit starts where the first ended.
+    def likelihood(at: bytes, sampled: bool) -> tuple[float, Floats, Floats]:
+        value, gaps, crossed = _likelihood(
+            *(few if sampled else cells), mean + basis @ np.frombuffer(at)
+        )
+        return value, basis.T @ gaps, basis.T @ (crossed @ basis)
+
+    def newton(u: Floats, sampled: bool = False) -> Newton:
+        value, gradient, information = likelihood(u.tobytes(), sampled)
         precision = 1 / variance
-        information = basis.T @ (crossed @ basis)
-        score = basis.T @ gaps - precision * u
-        step = linalg.solve(information + np.diag(precision), score, assume_a="pos")
+        score = gradient - precision * u
+        step = linalg.cho_solve(linalg.cho_factor(information + np.diag(precision)), score)
         value -= precision @ u**2 / 2
         return Newton(step, bool(step @ score < 1e-3), information, value)
 
-    offset = sum((mean[column] for column in places.T), np.zeros(len(places)))
-    u = _start(next(iter(terms.values())), clocks, trials, events, offset, len(block))
+    few = _sample(*cells)
+    u = _start(next(iter(terms.values())), *few, mean, len(block))
+    if len(few[0]) < len(places):  # Most steps are then taken at a fraction of the cost.
+        u = maximise(partial(newton, sampled=True), u)[0]
     u, here = maximise(newton, u)
     pull = here.curvature @ (u + here.step) + (u + here.step) / variance
     spreads = stated.copy()
     for number, term in [*enumerate(terms.values())] * _ROUNDS:
         if term.widest is None:
             continue
-        own, covariance = block == number, linalg.inv(here.curvature + np.diag(1 / variance))
-        unit = np.sqrt(stretch[own])
-        found = covariance[np.ix_(own, own)] / np.outer(unit, unit), covariance[own] @ pull / unit
+        own, root = block == number, linalg.cho_factor(here.curvature + np.diag(1 / variance))
+        unit, covariance = np.sqrt(stretch[own]), linalg.cho_solve(root, np.eye(len(own))[:, own])
+        found = covariance[own] / np.outer(unit, unit), pull @ covariance / unit
         if term.heavy_tailed:
             squares = (found[1] ** 2 + found[0].diagonal()) * stretch[own] / spreads[number] ** 2
             stretch[own] = np.maximum((_TAIL_FREEDOM + squares) / (_TAIL_FREEDOM + 1), 1)
@@ -123,6 +124,16 @@ def fit_hazard(
         values = term.mean + term.basis @ u[own]
         effects[name] = Effect(values, errors, float(spreads[number]))
     return effects
+
+
+def _sample(places: Ints, trials: Floats, events: Floats) -> tuple[Ints, Floats, Floats]:
+    """The cells that have an event, and an even sample of the rest that stands for them all."""
+    if (every := len(places) // _SAMPLED_CELLS) < 4:
+        return places, trials, events
+    kept = events > 0
+    kept[::every] = True
+    trials, events = trials[kept], events[kept]
+    return places[kept], np.where(events > 0, trials, every * trials), events
 
 
 def _likelihood(
@@ -181,18 +192,14 @@ def _spread(covariance: Floats, u: Floats, variance: float, stated: float, wides
 
 
 def _start(
-    level: Term,
-    clocks: Mapping[str, Ints],
-    trials: Floats,
-    events: Floats,
-    offset: Floats,
-    size: int,
+    level: Term, places: Ints, trials: Floats, events: Floats, mean: Floats, size: int
 ) -> Floats:
     """Parameters at which the first term alone about meets the counts."""
 
     def by_level(values: Floats) -> Floats:
-        return np.bincount(clocks[level.clock], values, len(level.basis)).astype(float)
+        return np.bincount(places[:, 0], values, len(level.basis)).astype(float)
 
+    offset = sum((mean[column] for column in places.T), np.zeros(len(places)))
     seen, tried = by_level(events), by_level(trials)
     expected = by_level(trials * special.expit(offset))
     gap = special.logit((seen + 0.5) / (tried + 1)) - special.logit((expected + 0.5) / (tried + 1))

@@ -33,7 +33,7 @@ from lossbook.forecast._states import (
 
 LOOK_BACK = 12
 ENTRY_MONTHS = 48
-_BATCH_ROWS = 1_000_000
+_BATCH_ROWS = 250_000
 _CURE = 1
 # A stalled balance stands for arrears only if it makes default this many times as likely.
 _TELLING_STALL = 8.0
@@ -69,10 +69,17 @@ class Columns:
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
 
+    def where(self, kept: np.ndarray) -> Self:
+        """With no copy if all are kept."""
+        return self if kept.all() else self[kept]
+
     @classmethod
     def join(cls, parts: Iterable[Self]) -> Self:
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*map(np.concatenate, columns))
+        """It empties the parts, a column at a time, so that the history is never held twice."""
+        parts = list(parts)
+        return cls(
+            *(np.concatenate([vars(part).pop(each.name) for part in parts]) for each in fields(cls))
+        )
 
 
 @dataclass(frozen=True)
@@ -227,7 +234,7 @@ class _Reader:
         today = Months(*clocks, entry, state, state, score, balance, owed[1])[live]
         ends = np.flatnonzero(at_risk & ((event == DEFAULT) | (event == VT)))
         approaches = _approaches(ends, rows, loan, left, state)
-        return opening[at_risk], today, approaches
+        return opening[np.flatnonzero(at_risk)], today, approaches
 
     def _states(self, rows: dict[str, np.ndarray], first: np.ndarray) -> Ints:
         month, balance, start = rows["month"], rows["balance"], _latest(first)

@@ -4,7 +4,7 @@ A chain of states forgets the path that led to them, and a behaviour score canno
 today's state and score each shift the odds of later moves, by what they did in the past.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import linalg, special
 
 from lossbook.core.regression import Newton, maximise
 from lossbook.core.threads import in_threads
+from lossbook.forecast._cells import blocks, flat_index
 from lossbook.forecast._history import Months
 from lossbook.forecast._moves import MOVES, trials
 from lossbook.forecast._states import CLEAN, Floats, Ints
@@ -22,24 +23,50 @@ AHEAD = (1, 2, 3, 5, 8, 12, 24)
 # Prior spreads: of a state's shift, and of the score's level and slope.
 _STATE_SPREAD, _SPREADS = 0.2, np.array([0.2, 0.5])
 _MOST_MONTHS = 60_000
+_LEAST_SPREAD = 1e-6  # Less than this share of the scores' range is rounding.
 _NO_SHIFTS = pd.DataFrame(
     {"move": [""], "months_ahead": 0, "state": "", "effect": 0.0, "level": 0.0, "slope": 0.0}
 )[:0]
 
 
-def standardise(months: Months, risk: Floats) -> Floats:
+def standardise(parts: Sequence[Months], risk: Floats) -> list[Floats]:
     """What the score adds to the month, the state and the drivers, in standard deviations."""
-    known = np.isfinite(months.behaviour)
-    found: np.ndarray = np.full(len(months), np.nan, np.float32)
-    if not known.any():
-        return found
-    values, risk = months.behaviour[known].astype(float), risk[months.loan[known]]
-    for groups in (months.month[known] - months.month.min(), months.state[known]):
-        count = np.maximum(np.bincount(groups), 1)
-        values -= (np.bincount(groups, values) / count)[groups]
-        risk -= (np.bincount(groups, risk) / count)[groups]
-    values -= risk * (risk @ values) / max(risk @ risk, 1e-9)
-    found[known] = np.clip(values / max(values.std(), 1e-9), -4, 4)
+    first = min(int(part.month.min(initial=np.iinfo(np.int16).max)) for part in parts)
+    sizes = [
+        max(int(part.month.max(initial=first)) for part in parts) - first + 1,
+        max(int(part.state.max(initial=0)) for part in parts) + 1,
+    ]
+    centre = next(float(x[0]) for p in parts if len(x := p.behaviour[np.isfinite(p.behaviour)]))
+
+    def scored(part: Months) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """The rows with a score, their month and state as one number, and their score and risk."""
+        for block in blocks(len(part)):
+            rows = block.start + np.flatnonzero(np.isfinite(part.behaviour[block]))
+            cell = flat_index([part.month[rows] - first, part.state[rows]], sizes)
+            values = np.array([part.behaviour[rows], risk[part.loan[rows]]], float)
+            values[0] -= centre
+            yield rows, cell, values
+
+    totals, products = np.zeros((3, sizes[0] * sizes[1])), np.zeros((2, 2))
+    for _, cell, values in chain(*map(scored, parts)):
+        totals += [np.bincount(cell, weights, totals.shape[1]) for weights in (None, *values)]
+        products += values @ values.T
+    count, sums, means = totals[0].reshape(sizes), totals[1:], np.zeros((2, *sizes))
+    for axis in (1, 0):  # The month's mean is taken out, and then the state's.
+        rest = (sums.reshape(means.shape) - count * means).sum(axis + 1, keepdims=True)
+        means += rest / np.maximum(count.sum(axis, keepdims=True), 1)
+    means = means.reshape(sums.shape)
+    products += (totals[0] * means - sums) @ means.T - means @ sums.T
+    slope = products[0, 1] / max(products[1, 1], 1e-9)
+    spread = np.sqrt(max(products[0, 0] - slope * products[0, 1], 0) / count.sum())
+    usual = means[0] - slope * means[1]
+    found: list[np.ndarray] = [np.full(len(part), np.nan, np.float32) for part in parts]
+    for part, own in zip(parts, found, strict=True):
+        for rows, cell, values in scored(part):
+            added = values[0] - slope * values[1] - usual[cell]
+            own[rows] = np.clip(
+                added / max(spread, _LEAST_SPREAD * np.abs(usual).max(), 1e-9), -4, 4
+            )
     return found
 
 

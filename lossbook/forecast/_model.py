@@ -19,6 +19,7 @@ from lossbook.core.months import month_dates, month_number, parse_month
 from lossbook.core.threads import in_threads
 from lossbook.errors import InputError, Skipped
 from lossbook.forecast import _fit
+from lossbook.forecast._cells import counts
 from lossbook.forecast._exposure import measure_exposure
 from lossbook.forecast._fitted import Fitted, View
 from lossbook.forecast._history import read_history
@@ -81,14 +82,17 @@ class ForecastModel(Model):
         if last is not None and "origination_date" in loans:
             loans = loans[month_number(loans["origination_date"]) <= last]
         found, settings, loans = Findings(), self.settings, loans.reset_index(drop=True)
+        if not loans["loan_id"].is_unique:
+            twice = loans["loan_id"][loans["loan_id"].duplicated()].iloc[0]
+            raise InputError(f"The loan {twice} is repeated in loans. Give each loan one row.")
         history = read_history(loan_months, loans, last, redefault_months, settings.infer_arrears)
         months, approaches, today = history.at_risk, history.approaches, history.today
         if window is not None:
             counted = month_number(list(window))
-            months = months[np.isin(months.month, counted)]
+            months = months.where(np.isin(months.month, counted, kind="table"))
             approaches = approaches[np.isin(approaches.month, counted)]
         if skip_months_after_entry:
-            months = months[(months.entry == 0) | (months.entry > skip_months_after_entry)]
+            months = months.where((months.entry == 0) | (months.entry > skip_months_after_entry))
         if not (months.age > 0).any():
             raise Skipped("No loan is at risk in the calibration window, so there is no forecast.")
         span, terms = range(int(months.month.min()), history.as_of + 1), _fit.contract_terms(loans)
@@ -195,7 +199,7 @@ class ForecastModel(Model):
 
 def _rates_by_month(month: np.ndarray, outcome: np.ndarray) -> pd.DataFrame:
     first = int(month.min())
-    at_risk = np.bincount(month - first)
+    at_risk = counts([month - first], [int(month.max()) - first + 1])
     table = pd.DataFrame(
         {"month": month_dates(first + np.arange(len(at_risk))), "at_risk": at_risk}
     )

@@ -13,11 +13,13 @@ import pandas as pd
 from scipy import linalg
 
 from lossbook.core.threads import in_threads
-from lossbook.forecast._hazard import Term, count_cells, process, walk
+from lossbook.forecast import _cells
+from lossbook.forecast._hazard import Term, process, walk
 from lossbook.forecast._history import ENTRY_MONTHS, Months
 from lossbook.forecast._states import (
     BEHIND,
     DEFAULT,
+    EXITS,
     RECENTLY_BEHIND,
     SETTLED,
     VT,
@@ -40,7 +42,7 @@ LAST, LAST_BALLOON, MONTH_PAST, FURTHER_PAST, PAST_BALLOON = range(4, 9)
 CYCLE_MONTHS = 24
 SHOCK_PERSISTENCE = 0.6
 _AGE_KNOTS = np.r_[0:6, 6:12:2, 12:24:3, 24:48:6, 48, 60, 72, 96, 120, 180, OLDEST]
-_CHUNK = 1_000_000
+_CHUNK = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ MOVES = {
 }
 # The moves by which a loan that is up to date gets into trouble.
 FIRST_TROUBLE = ("default", "miss")
+_COMMON = (*FIRST_TROUBLE, "settle", "vt")
 
 
 def trials(months: Months) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -94,13 +97,13 @@ def contract_clocks(
     age: Ints, left: Ints, age_today: Ints, balloon: np.ndarray, halves: Ints
 ) -> dict[str, Ints]:
     """Where a month stands in the contract. The arguments broadcast."""
-    plain = np.array([0, 1, 2, 3, LAST, MONTH_PAST, FURTHER_PAST], np.int8)
-    with_balloon = np.array([0, 1, 2, 3, LAST_BALLOON, PAST_BALLOON, PAST_BALLOON], np.int8)
-    place = np.clip(4 - left, 0, len(plain) - 1)
+    plain = [0, 1, 2, 3, LAST, MONTH_PAST, FURTHER_PAST]
+    endings = np.array([*plain, 0, 1, 2, 3, LAST_BALLOON, PAST_BALLOON, PAST_BALLOON], np.int8)
+    place = np.clip(4 - left, 0, len(plain) - 1) + np.int8(len(plain)) * balloon
     return {
         "age": np.clip(age, 0, OLDEST),
         "vintage": np.clip(age_today // VINTAGE_MONTHS, 0, VINTAGES - 1),
-        "ending": np.where(balloon, with_balloon[place], plain[place]),
+        "ending": endings.take(place),
         "progress": np.clip(20 * age // np.maximum(age + left, 1), 0, 20),
         "maturity": np.clip(left, 0, 2 * HALVES),
         "halves": np.clip(age - halves, -HALVES, HALVES) + HALVES,
@@ -110,7 +113,7 @@ def contract_clocks(
 def history_clocks(months: Months, loans: Mapping[str, np.ndarray], span: range) -> dict[str, Ints]:
     """Every clock but the risk class. `span` is the calendar, whose last month is today."""
     age_today = months.age + (span[-1] - months.month)
-    terms = (loans[name][months.loan] for name in ("balloon", "halves"))
+    terms = (loans[name].take(months.loan) for name in ("balloon", "halves"))
     clocks = contract_clocks(months.age, months.left, age_today, *terms)
     clocks["equity"] = months.equity
     return clocks | {"state": months.state, "entry": months.entry, "month": months.month - span[0]}
@@ -121,7 +124,7 @@ def risk_class(score: Floats) -> Ints:
 
 
 def equity_class(gap: Floats) -> Ints:
-    place = np.rint(np.interp(gap, GAPS, np.arange(len(GAPS))))
+    place = np.rint((gap - GAPS[0]) / (GAPS[1] - GAPS[0])).clip(0, len(GAPS) - 1)
     return np.where(np.isnan(gap), len(GAPS), place).astype(np.int8)
 
 
@@ -218,32 +221,47 @@ def count_moves(
     months: Months, loans: Mapping[str, np.ndarray], span: range, sizes: Mapping[str, int]
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each move's `trials` and `events` by its clocks. `loans` has each event's risk class too."""
+    shapes = {name: [sizes[clock] for clock in move.clocks] for name, move in MOVES.items()}
 
-    def count(start: int) -> dict[str, pd.DataFrame]:
-        some, found = months[start : start + _CHUNK], {}
-        clocks = history_clocks(some, loans, span)
+    def keys_of(some: Months) -> dict[str, tuple[Ints, Ints]]:
+        clocks, found = history_clocks(some, loans, span), {}
+        risks = {event: loans[event].take(some.loan) for event in EXITS}
         for name, open_, event in trials(some):
-            clocks["risk"] = loans[MOVES[name].score][some.loan]
-            own = {clock: clocks[clock][open_] for clock in MOVES[name].clocks}
-            found[name] = count_cells(own, sizes, event[open_])
+            # Few months are open to some moves, so those are picked out first.
+            rows = np.flatnonzero(open_) if name not in _COMMON else slice(None)
+            clocks["risk"] = risks[MOVES[name].score]
+            keys = _cells.flat_index([clocks[c][rows] for c in MOVES[name].clocks], shapes[name])
+            found[name] = keys[open_[rows]], keys[(open_ & event)[rows]]
         return found
 
-    parts = list(in_threads(count, range(0, len(months), _CHUNK)))
+    def count(rows: slice) -> dict[str, list[tuple[Ints, Ints]]]:
+        chunk = months[rows]
+        parts = [keys_of(chunk[block]) for block in _cells.blocks(len(chunk))]
+        return {
+            name: [
+                _cells.distinct(np.concatenate(keys))
+                for keys in zip(*(part.pop(name) for part in parts), strict=True)
+            ]
+            for name in MOVES
+        }
+
+    chunks = list(in_threads(count, _cells.blocks(len(months), _CHUNK)))
     for name, move in MOVES.items():
-        cells = pd.concat(part.pop(name) for part in parts)
-        cell, keys = pd.factorize(cells["key"].to_numpy())
-        counts = {c: np.bincount(cell, cells[c].to_numpy()) for c in ("trials", "events")}
-        levels = np.unravel_index(keys, [sizes[clock] for clock in move.clocks])
-        clocks = {c: x.astype(np.int16) for c, x in zip(move.clocks, levels, strict=True)}
-        yield name, pd.DataFrame(counts | clocks, copy=False)
+        (keys, tried), (happened, times) = map(
+            _cells.merged, zip(*(chunk.pop(name) for chunk in chunks), strict=True)
+        )
+        events = np.zeros(len(keys))
+        events[np.searchsorted(keys, happened)] = times
+        clocks = dict(zip(move.clocks, _cells.levels(keys, shapes[name]), strict=True))
+        counted = {"trials": tried.astype(float), "events": events}
+        yield name, pd.DataFrame(counted | clocks, copy=False)
 
 
 def destinations(months: Months, states: int) -> dict[str, Floats]:
     """Where a loan goes when it worsens, pays up or does neither: (from, to), with settled last."""
     valid = (months.outcome >= 0) | ((months.outcome == SETTLED) & (months.left > 0))
     to = np.where(months.outcome == SETTLED, np.int8(states), months.outcome)[valid]
-    key = months.state[valid].astype(np.int16) * np.int16(states + 1) + to
-    counts = np.bincount(key, minlength=states * (states + 1)).reshape(states, -1)
+    counts = _cells.counts([months.state[valid], to], [states, states + 1])
     now, then = np.indices(counts.shape)
     behind, settled = now >= BEHIND, then == states
     worse = (overdue_in(then) > overdue_in(now)) & ~settled

@@ -73,7 +73,10 @@ def _recur(
             for state in range(states):
                 mass, behind = here[state], state >= BEHIND
                 for turn in range(_SAME):
-                    own, factor = odds[2 * turn + behind][month, first:], by_state[2 * turn + behind]
+                    own, factor = (
+                        odds[2 * turn + behind][month, first:],
+                        by_state[2 * turn + behind],
+                    )
                     flow, weight, maturing = flows[turn, state], factor[state], turn == _BETTER
                     maturing = maturing and not behind
                     for i in range(size):

@@ -116,7 +116,11 @@ class Forecast(ABC):
         if not (self.values and self._lgvt_by_equity):
             return lgvt_after_fall(flat, ahead)
         own = self.values.lgvt(loans, exposure, falls)
-        return np.where(np.isnan(own), lgvt_after_fall(flat, ahead), own) if np.isnan(own).any() else own
+        return (
+            np.where(np.isnan(own), lgvt_after_fall(flat, ahead), own)
+            if np.isnan(own).any()
+            else own
+        )
 
     def weighted(
         self, loans: pd.DataFrame, horizon: int, scenario: str | None = None
