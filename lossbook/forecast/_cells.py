@@ -14,7 +14,7 @@ def blocks(rows: int, size: int = BLOCK) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
-def flat_index(clocks: Sequence[Ints], sizes: Sequence[int]) -> Ints:
+def flat_index(clocks: Sequence[np.ndarray], sizes: Sequence[int]) -> Ints:
     """`np.ravel_multi_index`, without its check of the bounds, which takes most of its time."""
     index = clocks[0].astype(np.int64)
     for clock, size in zip(clocks[1:], sizes[1:], strict=True):
@@ -24,7 +24,7 @@ def flat_index(clocks: Sequence[Ints], sizes: Sequence[int]) -> Ints:
 
 
 def counts(
-    clocks: Sequence[Ints], sizes: Sequence[int], weights: np.ndarray | None = None
+    clocks: Sequence[np.ndarray], sizes: Sequence[int], weights: np.ndarray | None = None
 ) -> np.ndarray:
     """The rows, or the sum of their weights, in an array with an axis for each clock."""
     cells = int(np.prod(sizes))

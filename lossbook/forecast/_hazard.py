@@ -83,9 +83,8 @@ def fit_hazard(
 
     @lru_cache(1)  # The second fit starts where the first ended.
     def likelihood(at: bytes, sampled: bool) -> tuple[float, Floats, Floats]:
-        value, gaps, crossed = _likelihood(
-            *(few if sampled else cells), mean + basis @ np.frombuffer(at)
-        )
+        effects = mean + basis @ np.frombuffer(at)
+        value, gaps, crossed = _likelihood(few if sampled else cells, effects)
         return value, basis.T @ gaps, basis.T @ (crossed @ basis)
 
     def newton(u: Floats, sampled: bool = False) -> Newton:
@@ -136,10 +135,9 @@ def _sample(places: Ints, trials: Floats, events: Floats) -> tuple[Ints, Floats,
     return places[kept], np.where(events > 0, trials, every * trials), events
 
 
-def _likelihood(
-    places: Ints, trials: Floats, events: Floats, effects: Floats
-) -> tuple[float, Floats, Floats]:
+def _likelihood(cells: tuple[np.ndarray, ...], effects: Floats) -> tuple[float, Floats, Floats]:
     """The log-likelihood, its gradient and its information, by the effects."""
+    places, trials, events = cells
 
     def part(start: int) -> tuple[float, Floats, Floats]:
         rows = slice(start, start + _CELLS_AT_ONCE)

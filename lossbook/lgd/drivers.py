@@ -144,9 +144,9 @@ def drivers_at_default(
     if values:
         own = values.undepreciated(defaults["loan_id"], month_number(defaults["default_month"]))
         value = np.where(np.isnan(own), value, own)
-        row = values.parameters[["yearly_depreciation", "depreciation_source", "price_index"]]
+        names = ("yearly_depreciation", "depreciation_source", "price_index")
         valuation = valuation_table(settings)
-        valuation.loc[0] = row.to_numpy()
+        valuation.loc[0] = [values.parameters[name] for name in names]
     else:
         valuation = valuation_table(settings, fit_depreciation(sales, value, age, exposure), index)
     term, depreciation = loans["term_months"].to_numpy(float), valuation["depreciation"].iloc[0]
