@@ -12,6 +12,7 @@ from lossbook.store import Store
 from lossbook.store.records import Record, StoredTable
 
 _PREVIEW_ROWS = 5
+_MOST_SOURCES = 12
 
 
 def table_metadata(store: Store, record: Record, name: str) -> dict[str, Any]:
@@ -40,8 +41,12 @@ def table_metadata(store: Store, record: Record, name: str) -> dict[str, Any]:
 
 
 def _column_lineage(table: StoredTable) -> dg.TableColumnLineage:
+    shared = table.lineage.shared
+    if len(shared) > _MOST_SOURCES:  # It is repeated for each column. The manifest has them all.
+        shared = sorted({f"{source.split('.')[0]}.*" for source in shared})
+
     def sources(column: str) -> list[dg.TableColumnDep]:
-        named = table.lineage.columns.get(column) or table.lineage.shared
+        named = table.lineage.columns.get(column) or shared
         return [dg.TableColumnDep(*source.split(".", 1)) for source in named]
 
     return dg.TableColumnLineage({column: sources(column) for column in table.columns})

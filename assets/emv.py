@@ -86,7 +86,7 @@ def _loan_column(step: Step, key: str) -> pd.Series:
 def emv_cells(step: Step) -> None:
     """Bands the scores and groups the panel into cells."""
     given = [_loan_column(step, key) for key in ("application_score", "portfolio")]
-    months = spacing(step.stored("loan_months").rows)
+    months = spacing(step.rows("loan_months"))
     behaviour = step.sql("emv_behaviour_scores", as_of=step.month, spacing=months)
     bands, loans = band_scores(given[0], given[1], behaviour)
     step.write("emv_bands", bands)
@@ -153,7 +153,7 @@ def emv_survival(step: Step) -> None:
             "The tape has no arrears or behaviour score, so PDs rest on age, the application "
             "score and the economy. Add instalments_overdue, days_past_due or behaviour_score."
         )
-    months = spacing(step.stored("loan_months").rows)
+    months = spacing(step.rows("loan_months"))
     spells = step.sql(
         "emv_spells",
         as_of=step.month,

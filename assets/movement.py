@@ -84,7 +84,7 @@ def provision_movement(step: Step) -> None:
     write_offs = step.frame("provision_write_offs").join(stages, on="loan_id").fillna({"stage": 3})
     disclosed = movement.disclosure(rows, write_offs, (portfolios_of(earlier), closing))
     step.write_sql("provision_reconciliation", disclosed=disclosed.reset_index(names="position"))
-    recovered = round(write_offs["recovered"].sum(), 2) if step.stored("cashflows").rows else None
+    recovered = round(write_offs["recovered"].sum(), 2) if step.rows("cashflows") else None
     charge = movement.charge(disclosed, recovered, months_between(since, step.month))
     step.write("provision_charge", pd.DataFrame([{"since": since, **charge}]))
 

@@ -10,7 +10,7 @@ import duckdb
 
 from lossbook.sql import macros
 
-COPY_OPTIONS = """(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1,
+COPY_OPTIONS = """(FORMAT parquet, PARQUET_VERSION v2, COMPRESSION zstd, COMPRESSION_LEVEL 1,
     DICTIONARY_SIZE_LIMIT 12000, WRITE_BLOOM_FILTER false)"""
 # By memory limit.
 _idle: dict[str | None, list[duckdb.DuckDBPyConnection]] = defaultdict(list)

@@ -196,7 +196,9 @@ def _calibrate_earlier_month(run: Run) -> None:
     earlier = Hindsight(run, stage, then, kept_folder(run, then))
     if then < run.month and earlier.has_values("loan_months", "month"):
         for needed in run.graph.needed_for(stage.hindsight, given=DATED_BY):
-            earlier.has(next(iter(needed.tables)))
+            # A published provision is tested as it stands.
+            if not (needed.history and then in run.history()):
+                earlier.has(next(iter(needed.tables)))
     earlier.close()
 
 

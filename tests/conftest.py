@@ -25,6 +25,12 @@ def no_wait_for_the_disk():
         yield
 
 
+@pytest.fixture
+def nothing_reused(monkeypatch):
+    """Hindsight computes its tables, so that they can be set against the published ones."""
+    monkeypatch.setattr("lossbook.store.hindsight.reuse_published", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of outside test data, which is not part of the project."""

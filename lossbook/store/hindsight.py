@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lossbook.errors import LossbookError, StoreError
 from lossbook.store import Store, month_key
+from lossbook.store._reuse import reuse_published
 from lossbook.store.graph import DATED_BY
 from lossbook.store.history import History
 from lossbook.store.pieces import put_together
@@ -47,6 +48,8 @@ class Hindsight(Results):
         self._asked = set(DATED_BY)
         self._refusals: dict[str, str] = {}
         super().__init__(store, month, config, given.values(), spill=folder / "spill", cut=DATED_BY)
+        if present.store.parent is None:  # A replay has to compute everything afresh.
+            reuse_published(present.store, self._run, rerun, self)
 
     def _absent(self, message: str) -> Exception:
         return AbsentColumn(message)

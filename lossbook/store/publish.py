@@ -14,6 +14,7 @@ from lossbook.store.code import software
 from lossbook.store.pieces import drop_whole_files, share_history
 from lossbook.store.records import Manifest, Record
 from lossbook.store.results import Results
+from lossbook.store.space import drop_earlier_hindsight
 from lossbook.store.warehouse import refresh_warehouse
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ def publish(run: "Run", report: Record) -> None:
     store.show_version(manifest)
     refresh_warehouse(store)
     drop_whole_files(store, shared)
+    drop_earlier_hindsight(store, run.key)
 
 
 def _replacement(store: Store, old: Manifest, new: Manifest) -> list[str]:

@@ -96,6 +96,12 @@ class Results:
     def columns(self, table: str) -> dict[str, str]:
         return dict(self.stored(table).columns)
 
+    def rows(self, table: str) -> int:
+        """Unlike the stored table's own count, this leaves out the rows that hindsight hides."""
+        if table not in self._cut:
+            return self.stored(table).rows
+        return int(self.connection.sql(f"SELECT count(*) FROM {self.scan(table)}").fetchall()[0][0])
+
     def has_values(self, table: str, column: str) -> bool:
         if not self.has(table) or column not in self.columns(table):
             return False

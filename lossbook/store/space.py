@@ -5,7 +5,7 @@ import shutil
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -66,6 +66,15 @@ def clean(store: Store) -> None:
         for folder in (store.cache, store.inner / "tmp"):
             if folder.exists():
                 shutil.rmtree(folder)
+
+
+def drop_earlier_hindsight(store: Store, month: str) -> None:
+    """An earlier month's backtest is seldom run again, and its cache would stay for good."""
+    for folder in store.cache.glob("hindsight/????-??"):
+        if folder.name < month:
+            lock = FileLock(store.inner / "locks" / f"{folder.name}.lock", blocking=False)
+            with suppress(Timeout), lock:
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 def _unused(store: Store) -> list[Path]:

@@ -47,7 +47,7 @@ def test_later_months_change_no_figure(demo_tape, tmp_path):
             assert whole.stored(table).sha256 == known.stored(table).sha256, table
 
 
-def test_hindsight_gives_what_a_run_of_that_month_gave(book, tmp_path):
+def test_hindsight_gives_what_a_run_of_that_month_gave(book, tmp_path, nothing_reused):
     store, config = Store(book.out), load_config(book.config)
     then, now = (Run(pipeline(), store, dt.date(2025, month, 1), config) for month in (10, 11))
     stage = next(stage for stage in pipeline().stages if stage.hindsight)

@@ -65,7 +65,7 @@ def test_doubled_vts_and_a_rise_in_lgd_turn_red_through_the_whole_pipeline(tmp_p
     assert tests.loc[["defaults", "lgvt"], "light"].tolist() == ["green"] * 2
 
 
-def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_path):
+def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_path, nothing_reused):
     tape = shared_data / "ally-2017"
     first = compute(tape, "report", QUICK | {"backtest": {"months": 0}}, "2018-12", tmp_path)
     assert set(first.summary["backtest"]["lights"].values()) == {"not run"}
