@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 UV := $(or $(shell command -v uv),.tools/bin/uv)
 UV_PIN := $(shell grep -o '^uv==[^ ]*' requirements.lock)
 
-.PHONY: install demo ui test test-daemon test-lowest test-postgres lint types docs lock
+.PHONY: install demo ui test test-long test-daemon test-lowest test-postgres lint types docs lock
 
 install: .venv/installed
 
@@ -14,7 +15,10 @@ ui: install
 	$(BIN)/lossbook ui
 
 test: install
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not daemon"
+	$(PYTEST) -m "not daemon and not long"
+
+test-long: install
+	$(PYTEST) -m long
 
 test-daemon: install
 	$(BIN)/pytest -q -m daemon

@@ -28,7 +28,7 @@ from lossbook.demo import generate_parts, write_book
 
 LOANS = 254_000  # A little over 95,000 of them are live at the end.
 SMALL_LOANS = 3_000
-FIRST_MONTH, NEXT_MONTH = "2025-11", "2025-12"
+YEAR_BEFORE, FIRST_MONTH, NEXT_MONTH = "2024-12", "2025-11", "2025-12"
 GB = 1e9
 
 
@@ -52,7 +52,7 @@ def stage_ends(out: Path, since: float) -> list[tuple[float, str]]:
 def run(tape: Path, out: Path, month: str) -> Measured:
     """A stage's time is how long the run waited for it, with Dagster's own work."""
     started, samples = time.time(), []
-    command = [sys.executable, "-m", "lossbook", "run", tape, "--out", out]
+    command = [sys.executable, "-m", "lossbook", "run", tape, "--as-of", month, "--out", out]
     process = psutil.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
@@ -82,7 +82,10 @@ def run(tape: Path, out: Path, month: str) -> Measured:
 def months(
     loans: int, format: str, folder: Path, rounds: int = 1
 ) -> Iterator[tuple[Path, Path, str]]:
-    """A tape and an empty output folder, and then the same with one more month delivered."""
+    """A tape and an empty output folder, and then the same with one more month delivered.
+
+    Last comes a folder in which the month that the backtest returns to has been published.
+    """
     tape = folder / "tape"
     write_book(generate_parts(loans), tape, format=format, monthly=True)
     newest = tape / "performance" / f"{NEXT_MONTH}.{format}"
@@ -91,6 +94,8 @@ def months(
         yield tape, folder / f"out-{turn}", FIRST_MONTH
         held_back.rename(newest)
         yield tape, folder / f"out-{turn}", NEXT_MONTH
+    for month in (YEAR_BEFORE, NEXT_MONTH):
+        yield tape, folder / "a-year-on", month
 
 
 def show(runs: dict[str, list[Measured]], units: dict[str, list[float]]) -> None:
@@ -128,7 +133,8 @@ def main() -> None:
         run(*next(months(500, options.format, Path(folder))))
     books = {f"{times}×": times * LOANS for times in options.times}
     for size, loans in {f"{SMALL_LOANS:,} loans": SMALL_LOANS, **books}.items():
-        names = ["first run", "next month"] * options.rounds if loans == LOANS else ["first run"]
+        every = [*["first run", "next month"] * options.rounds, "a year before", "a year on"]
+        names = every if loans == LOANS else every[:1]
         with tempfile.TemporaryDirectory() as folder:
             book, loops = months(loans, options.format, Path(folder), options.rounds), []
             for name, month in zip(names, book, strict=False):

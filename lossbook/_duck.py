@@ -32,6 +32,11 @@ def connect(
     _idle[limit].append(database)
 
 
+def close_idle() -> None:
+    """A database keeps the memory of its largest query."""
+    _idle.clear()
+
+
 def _database(spill: str, limit: str | None) -> duckdb.DuckDBPyConnection:
     # One that has spilled cannot change its folder, and is dropped.
     with suppress(IndexError, duckdb.Error):

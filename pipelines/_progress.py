@@ -9,8 +9,8 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 _SLOW_SECONDS = 1.0
 # Roughly how long these stages take, where any other takes 1.
-_WEIGHTS = {"typed_tape": 10, "quality_gate": 10, "panel": 10, "forecast_fit": 5, "simulation": 4}
-_WEIGHTS |= {"recoveries": 3, "provisions": 4, "out_of_time": 4, "report": 5}
+_WEIGHTS = {"typed_tape": 15, "quality_gate": 5, "panel": 15, "forecast_fit": 10, "forecast": 4}
+_WEIGHTS |= {"simulation": 10, "provisions": 10, "out_of_time": 20, "securitisation": 10}
 _ENOUGH_TO_JUDGE = 0.15
 
 

@@ -12,11 +12,6 @@ SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 DEMO_LOANS = 6000
 
 
-def pytest_collection_modifyitems(items):
-    """Long tests start first, so that no worker is left to finish one alone."""
-    items.sort(key=lambda item: item.get_closest_marker("long") is None)
-
-
 @pytest.fixture(scope="session", autouse=True)
 def no_wait_for_the_disk():
     """Only a power cut could tell. Commands that run in a process of their own still wait."""

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lossbook.core.ids import Register
+from lossbook.core.memory import release_unused
 from lossbook.core.threads import in_threads
 from lossbook.errors import InputError
 from lossbook.forecast._states import (
@@ -33,7 +34,7 @@ from lossbook.forecast._states import (
 
 LOOK_BACK = 12
 ENTRY_MONTHS = 48
-_BATCH_ROWS = 250_000
+_BATCH_ROWS, _MANY_BATCHES = 250_000, 40
 _CURE = 1
 # A stalled balance stands for arrears only if it makes default this many times as likely.
 _TELLING_STALL = 8.0
@@ -76,10 +77,12 @@ class Columns:
     @classmethod
     def join(cls, parts: Iterable[Self]) -> Self:
         """It empties the parts, a column at a time, so that the history is never held twice."""
-        parts = list(parts)
-        return cls(
-            *(np.concatenate([vars(part).pop(each.name) for part in parts]) for each in fields(cls))
-        )
+        parts, columns = list(parts), []
+        for each in fields(cls):
+            columns.append(np.concatenate([vars(part).pop(each.name) for part in parts]))
+            if len(parts) > _MANY_BATCHES:
+                release_unused()
+        return cls(*columns)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from lossbook.charts import Chart
 from lossbook.collateral import CollateralModel
 from lossbook.collateral.values import Values
+from lossbook.core.memory import release_unused
 from lossbook.core.model import Findings, Model
 from lossbook.core.months import month_dates, month_number, parse_month
 from lossbook.core.threads import in_threads
@@ -110,11 +111,13 @@ class ForecastModel(Model):
         with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as beside:
             scores = _fit.fit_scores(loans, months, coded["halves"], settings, found)
             coded |= {event: risk_class(score) for event, score in scores.items()}
+            release_unused()
             standardised = beside.submit(_fit.behaviour_scores, months, today, scores["default"])
             states = _fit.fit_moves(
                 history, months, span, coded, default_instalments, fallen, found
             )
             past, behaviour = standardised.result()
+            release_unused()
             _fit.fit_memory(months, past, states, span, coded, scores["default"], found)
         found.tables["forecast_exposure"] = measure_exposure(
             approaches, terms["rate"], terms["balloon"], cpr, default_instalments

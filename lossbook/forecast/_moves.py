@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from lossbook.core.memory import release_unused
 from lossbook.core.threads import in_threads
 from lossbook.forecast import _cells
 from lossbook.forecast._hazard import Term, process, walk
@@ -42,7 +43,7 @@ LAST, LAST_BALLOON, MONTH_PAST, FURTHER_PAST, PAST_BALLOON = range(4, 9)
 CYCLE_MONTHS = 24
 SHOCK_PERSISTENCE = 0.6
 _AGE_KNOTS = np.r_[0:6, 6:12:2, 12:24:3, 24:48:6, 48, 60, 72, 96, 120, 180, OLDEST]
-_CHUNK = 1 << 21
+_CHUNK, _CHUNKS_HELD = 1 << 21, 6
 
 
 @dataclass(frozen=True)
@@ -245,11 +246,17 @@ def count_moves(
             for name in MOVES
         }
 
-    chunks = list(in_threads(count, _cells.blocks(len(months), _CHUNK)))
+    def merged(name: str) -> list[tuple[Ints, Ints]]:
+        return list(map(_cells.merged, zip(*(chunk.pop(name) for chunk in chunks), strict=True)))
+
+    chunks: list[dict[str, list[tuple[Ints, Ints]]]] = []
+    for chunk in in_threads(count, _cells.blocks(len(months), _CHUNK)):
+        chunks.append(chunk)
+        if len(chunks) > _CHUNKS_HELD:  # Most cells recur from one chunk to the next.
+            chunks = [{name: merged(name) for name in MOVES}]
+            release_unused()
     for name, move in MOVES.items():
-        (keys, tried), (happened, times) = map(
-            _cells.merged, zip(*(chunk.pop(name) for chunk in chunks), strict=True)
-        )
+        (keys, tried), (happened, times) = merged(name)
         events = np.zeros(len(keys))
         events[np.searchsorted(keys, happened)] = times
         clocks = dict(zip(move.clocks, _cells.levels(keys, shapes[name]), strict=True))

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,9 +15,11 @@ from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 from threadpoolctl import ThreadpoolController
 
+from lossbook._duck import close_idle
 from lossbook._files import file_digest, value_digest
 from lossbook.config import BASE_CASE, Config
 from lossbook.core.formats import in_currency
+from lossbook.core.memory import release_unused
 from lossbook.errors import ConfigError, QualityError, Skipped, StoreError
 from lossbook.store import Store, month_key
 from lossbook.store.approval import Locked
@@ -32,6 +35,8 @@ from lossbook.store.step import AbsentColumn, Step
 
 # These change no byte of a result.
 _WHERE_WORK_RUNS = ("threads", "shards", "scheduler")
+# A quicker stage leaves too little memory behind to be worth handing back.
+_HEAVY_SECONDS = 3
 
 
 class OutOfDate(StoreError):
@@ -187,7 +192,11 @@ class Run:
         ):
             return record, False
         self._prepare_inputs(stage, case)
+        started = time.perf_counter()
         record = self._execute(stage, case)
+        if time.perf_counter() - started > _HEAVY_SECONDS:
+            close_idle()
+            release_unused()
         if approved and approved[1] != record:
             source = "the tape's files" if stage.volatile else f"the results of {stage.name}"
             raise Locked(approved[0], f"{source} differ")

@@ -144,14 +144,13 @@ class Step(Results):
         ).fetchall()
         for table in self._views.keys() & tables_named(text):
             self._view(table, where=_IN_SLICE)
-        parts: list[str] = []
+        parts: list[Path] = []
         for first, following in pairwise(["", *sorted({loan for (loan,) in starts}), None]):
             db.execute("SET VARIABLE first_loan = ?::VARCHAR", [first])
             db.execute("SET VARIABLE next_loan = ?::VARCHAR", [following])
-            part = self.scratch / f"{name}-{len(parts)}.parquet"
-            self._copy(text, parameters, part)
-            parts.append(f"FROM {parquet_scan(part)}")
-        self._store(name, " UNION ALL ".join(parts), {}, "sql", self._lineage(name, given))
+            parts.append(self.scratch / f"{name}-{len(parts)}.parquet")
+            self._copy(text, parameters, parts[-1])
+        self._store(name, f"FROM {parquet_scan(*parts)}", {}, "sql", self._lineage(name, given))
 
     def write(self, table: str, data: pd.DataFrame | pa.Table | duckdb.DuckDBPyRelation) -> None:
         if isinstance(data, pd.DataFrame):

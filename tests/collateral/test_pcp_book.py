@@ -102,6 +102,7 @@ def test_a_fall_in_prices_brings_more_cars_back_and_prices_give_the_losses_a_tai
         assert figures["quantiles"]["0.99"] > 1.5 * figures["expected_loss"]
 
 
+@pytest.mark.long
 def test_with_no_asset_values_the_index_moves_nothing(tmp_path):
     tape = write_pcp_book(tmp_path / "with", 1500, PRICES[:20])
     loans = pd.read_parquet(tape / "loans.parquet").drop(columns=["asset_value", "deposit"])

@@ -67,6 +67,7 @@ def headlines(folder, tape, unit):
     return money.to_dict() | figures | {"lgd": results.summary["lgd"]["mean_realised"]}
 
 
+@pytest.mark.long
 def test_how_a_book_is_written_down_moves_no_headline_figure(tmp_path):
     book, rng = generate_book(loans=2500, months=48, seed=5), np.random.default_rng(5)
     tape = {name: getattr(book, name).copy() for name in MONEY}

@@ -30,6 +30,7 @@ def then(tape):
     return compute(tape, "simulation_by_year", config, AS_OF.date())
 
 
+@pytest.mark.long
 def test_everything_planted_is_recovered_and_the_forecast_comes_true(book, tape, then):
     # One test, so that parallel workers do not each make the book.
     curves_are_recovered(book, then)

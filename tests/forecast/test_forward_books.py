@@ -145,3 +145,16 @@ def test_a_tape_with_no_arrears_still_gets_its_defaults(small, infer):
     assert ("2_overdue" in by_state.index) == infer
     assert within_chance(*by_state.sum()[["defaults", "seen_defaults"]])
     assert any("has no arrears" in note for note in model.notes)
+
+
+def test_a_history_counted_in_many_chunks_gives_the_same_model(tmp_path, monkeypatch):
+    book = book_of(tmp_path, 1500, AS_OF + 1)
+    whole = fitted(book).tables["forecast_effects"]
+    monkeypatch.setattr("lossbook.forecast._moves._CHUNK", len(book.loan_months) // 20)
+    pd.testing.assert_frame_equal(fitted(book).tables["forecast_effects"], whole, check_exact=True)
+
+
+def test_a_loan_that_is_listed_twice_is_refused(book):
+    loans = pd.concat([book.loans, book.loans[:1]])
+    with pytest.raises(InputError, match=f"{loans['loan_id'].iloc[0]} is repeated"):
+        ForecastModel().fit(loans, book.loan_months)

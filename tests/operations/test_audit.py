@@ -63,6 +63,7 @@ def test_a_rerun_mends_a_damaged_table_without_a_new_version(book, cli):
     assert Store(book.out).versions("2025-11") == [1]
 
 
+@pytest.mark.long
 def test_recompute_needs_no_source_file(demo_out, demo_tape, cli, tmp_path):
     # The demo's config names files of its own, and every model runs on it.
     out = tmp_path / "out"
@@ -76,6 +77,7 @@ def test_recompute_needs_no_source_file(demo_out, demo_tape, cli, tmp_path):
     assert status == 0 and "reproduced exactly" in printed, printed
 
 
+@pytest.mark.long
 def test_recompute_finds_a_figure_that_the_inputs_do_not_give(book, cli, monkeypatch):
     monkeypatch.setattr("lossbook.curves.exposure._cpr", lambda rows, found: 0.5)
     status, printed = cli("verify", "--recompute", "--out", book.out)
@@ -136,6 +138,7 @@ def causes(cli, book, old, new):
     return found, totals
 
 
+@pytest.mark.long
 def test_diff_puts_each_change_down_to_its_cause(book, cli):
     found, totals = causes(cli, book, "2025-10", "2025-11")
     assert totals["pool"] and totals["parameters"] and not totals["settings"]
@@ -180,6 +183,7 @@ def stale(cli, book):
     return months
 
 
+@pytest.mark.long
 def test_only_what_depends_on_a_change_is_stale_and_runs_again(book, cli, executed):
     book.publish()
     assert executed == ["raw_files"]

@@ -52,6 +52,7 @@ def own_file(book, text):
     return path
 
 
+@pytest.mark.long
 def test_the_pages_example_adds_assets(book):
     results = lossbook.run(book.tape, as_of="2025-11", out=book.out, defs=own_file(book, EXAMPLE))
     by_region = results.frame("provision_by_region")
@@ -71,6 +72,7 @@ def test_the_pages_example_adds_assets(book):
     assert lossbook.open_results(book.out, "2025-11@1").has("provision_by_region")
 
 
+@pytest.mark.long
 def test_a_failing_asset_is_named_and_the_rest_is_whole(book, cli):
     file = own_file(book, text := EXAMPLE + MORE)
     before = files_in(book.out / "reports" / "2025-11")

@@ -36,6 +36,7 @@ def sound(out):
 
 
 @posix_only
+@pytest.mark.long
 def test_a_kill_anywhere_leaves_a_whole_report_and_a_rerun_finishes(book):
     report = book.out / "reports" / "2025-11"
     old = hashes(report)
@@ -58,6 +59,7 @@ def test_a_kill_anywhere_leaves_a_whole_report_and_a_rerun_finishes(book):
 
 
 @posix_only
+@pytest.mark.long
 def test_a_disk_that_fills_during_a_run_is_named_and_loses_nothing(book):
     import resource
 
@@ -96,6 +98,7 @@ def test_a_disk_that_fills_while_publishing_leaves_the_old_report(book, monkeypa
     assert Store(book.out).versions("2025-11") == [1, 2] and sound(book.out)
 
 
+@pytest.mark.long
 def test_runs_at_once_while_a_reader_holds_the_warehouse(book):
     edit(book.config, "scenarios = 200", "scenarios = 300")
     with duckdb.connect(book.out / "warehouse.duckdb") as reader:
@@ -114,6 +117,7 @@ def test_runs_at_once_while_a_reader_holds_the_warehouse(book):
     assert summary["scenarios"] == 300
 
 
+@pytest.mark.long
 def test_a_file_that_changes_after_it_was_hashed_stops_the_run(book, monkeypatch):
     old = files_in(book.out / "reports" / "2025-11")
     path = book.tape / "performance" / "2025-11.csv"

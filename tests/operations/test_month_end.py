@@ -71,6 +71,7 @@ def test_changed_settings_and_overlays_are_told_apart_from_the_book(book):
     assert ecl["charge"] == pytest.approx(rise + ecl["write_offs"] - (ecl["recoveries"] or 0))
 
 
+@pytest.mark.long
 def test_restated_data_and_new_software_move_the_opening_provision(book, monkeypatch):
     opening = lossbook.open_results(book.out, "2025-10").summary["ecl"]["total"]
     change_a_balance(

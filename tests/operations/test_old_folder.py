@@ -80,6 +80,7 @@ def test_status_lists_its_months(command):
     assert all(f"{month}  version 1" in printed for month in MONTHS)
 
 
+@pytest.mark.long
 def test_diff_explains_its_two_months(command, out):
     assert_diff_leads_from_one_report_to_the_other(command, out, *MONTHS)
 

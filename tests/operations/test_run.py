@@ -20,6 +20,7 @@ from lossbook.store.hindsight import Hindsight
 from lossbook.store.run import CannotWrite, Run
 
 
+@pytest.mark.long
 def test_the_real_tape_needs_no_config(shared_data, cli, tmp_path):
     status, printed = cli("run", shared_data / "ally-2017", "--as-of", "2018-12", "--out", tmp_path)
     assert status == 0 and "2,526 performing loans owing 33,690,555.95" in printed
@@ -31,6 +32,7 @@ def test_the_real_tape_needs_no_config(shared_data, cli, tmp_path):
     assert "The tape has no voluntary terminations" in page and "The tape has no arrears" in page
 
 
+@pytest.mark.long
 def test_later_months_change_no_figure(demo_tape, tmp_path):
     cut = copy_of(demo_tape, tmp_path / "cut")
     dated = {"loans": "origination_date", "performance": "month", "cashflows": "date"}

@@ -16,6 +16,8 @@ from lossbook.store import Store, pieces, publish, sealed
 
 HISTORY = list(pieces.HISTORY_TABLES)
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(autouse=True)
 def any_book_shares(two_months, monkeypatch):

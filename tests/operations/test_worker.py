@@ -54,6 +54,7 @@ def run_beside_workers(run, after=lambda stage: None):
     return {name for name, seconds in ahead.items() if seconds} - {"raw_files"}
 
 
+@pytest.mark.long
 def test_it_stores_what_one_process_would(book, tmp_path):
     edit(book.config, "[stress", "[backtest]\nmonths = 2\n[stress")
     alone = book.publish()

@@ -47,6 +47,7 @@ def test_an_edit_changes_the_version(monkeypatch):
     assert after[0] != before[0] and after[1] == before[1]
 
 
+@pytest.mark.long
 def test_every_function_and_query_that_a_stage_runs_is_in_its_version(tmp_path, monkeypatch):
     write_small_book(tmp_path)
     edit(tmp_path / "lossbook.toml", "[stress", "[backtest]\nmonths = 2\n[stress")

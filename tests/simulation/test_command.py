@@ -141,6 +141,7 @@ print(_kernel.__file__, hits, hashlib.sha256(paths).hexdigest())
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses the XDG cache folder")
+@pytest.mark.long
 def test_kernels_are_cached_from_a_read_only_install_and_alike_without_vector_units(tmp_path):
     package = tmp_path / "site" / "lossbook"
     shutil.copytree(

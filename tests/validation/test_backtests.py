@@ -53,6 +53,7 @@ def test_every_model_is_tested_and_a_light_without_data_is_no_passed_check(demo_
     assert (judged.query("light == 'green'")["miss"].abs() <= 0.25).all()
 
 
+@pytest.mark.long
 def test_doubled_vts_and_a_rise_in_lgd_turn_red_through_the_whole_pipeline(tmp_path):
     # A risky book, so that a small one has enough defaults to see ten points of LGD.
     broken = Parameters(
@@ -65,6 +66,7 @@ def test_doubled_vts_and_a_rise_in_lgd_turn_red_through_the_whole_pipeline(tmp_p
     assert tests.loc[["defaults", "lgvt"], "light"].tolist() == ["green"] * 2
 
 
+@pytest.mark.long
 def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_path, nothing_reused):
     tape = shared_data / "ally-2017"
     first = compute(tape, "report", QUICK | {"backtest": {"months": 0}}, "2018-12", tmp_path)
@@ -95,6 +97,7 @@ def test_ally_out_of_time_is_the_forecast_that_was_published(shared_data, tmp_pa
         assert words in first_screen
 
 
+@pytest.mark.long
 def test_hand_backs_have_lights_and_lgvt_is_tested_as_the_engine_used_it(tmp_path):
     tape = write_pcp_book(tmp_path, 4000, np.full(60, 100.0))
     results = compute(tape, "backtest_lights", QUICK)
