@@ -60,7 +60,7 @@ class Store:
     def lock(self, name: str, waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
         """One holder at a time. A thread may take it again, and a killed holder lets go."""
         (self.inner / "locks").mkdir(exist_ok=True)
-        lock = FileLock(self.inner / "locks" / f"{name}.lock", is_singleton=True)
+        lock = FileLock(self.lock_path(name), is_singleton=True)
         try:
             lock.acquire(blocking=False)
         except Timeout:
@@ -72,6 +72,9 @@ class Store:
             yield
         finally:
             lock.release()
+
+    def lock_path(self, name: str) -> Path:
+        return self.inner / "locks" / f"{name}.lock"
 
     @contextmanager
     def scratch(self, lock: str) -> Iterator[Path]:

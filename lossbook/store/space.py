@@ -72,8 +72,7 @@ def drop_earlier_hindsight(store: Store, month: str) -> None:
     """An earlier month's backtest is seldom run again, and its cache would stay for good."""
     for folder in store.cache.glob("hindsight/????-??"):
         if folder.name < month:
-            lock = FileLock(store.inner / "locks" / f"{folder.name}.lock", blocking=False)
-            with suppress(Timeout), lock:
+            with suppress(Timeout), FileLock(store.lock_path(folder.name), blocking=False):
                 shutil.rmtree(folder, ignore_errors=True)
 
 

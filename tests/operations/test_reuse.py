@@ -1,7 +1,6 @@
 """The out-of-time test takes a published month's calibration, as far as that still stands."""
 
 import datetime as dt
-import threading
 
 import pytest
 from small_book import change_a_balance, edit
@@ -65,18 +64,10 @@ def test_hindsight_does_not_count_later_rows(book, tmp_path):
 
 
 def test_only_the_hindsight_of_earlier_months_that_are_not_running_is_dropped(tmp_path):
-    store, held, done = Store(tmp_path, create=True), threading.Event(), threading.Event()
+    store = Store(tmp_path, create=True)
     for month in ("2025-09", "2025-10", "2025-11", "2025-12"):
         (store.cache / "hindsight" / month).mkdir(parents=True)
-
-    def run():
-        with store.lock("2025-10"):
-            held.set()
-            done.wait()
-
-    threading.Thread(target=run, daemon=True).start()
-    held.wait()
-    drop_earlier_hindsight(store, "2025-11")
-    done.set()
+    with store.lock("2025-10"):
+        drop_earlier_hindsight(store, "2025-11")
     kept = sorted(path.name for path in store.cache.glob("hindsight/*"))
     assert kept == ["2025-10", "2025-11", "2025-12"]
