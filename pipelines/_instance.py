@@ -1,8 +1,7 @@
 """The Dagster instance that the command line and the UI share."""
 
-import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -75,9 +74,12 @@ def _turn_telemetry_off(file: Path) -> None:
 def open_instance(store: Store, config: Config) -> Iterator["dg.DagsterInstance"]:
     import dagster as dg
 
+    from lossbook.pipelines._sqlite import reusing_connections
+
     with ExitStack() as stack:
         with store.lock("dagster"):  # Two first runs must not both create the tables.
             home = str(dagster_home(store, config))
+            stack.enter_context(reusing_connections(Path(home).absolute()))
             try:
                 instance = stack.enter_context(dg.DagsterInstance.from_config(home))
                 instance.get_runs_count()
@@ -91,24 +93,6 @@ def open_instance(store: Store, config: Config) -> Iterator["dg.DagsterInstance"
                     f"[operations] dagster_home. {_cause(error)}"
                 ) from error
         yield instance
-
-
-@contextmanager
-def kept_open(instance: "dg.DagsterInstance", run_id: str) -> Iterator[None]:
-    """Hold an idle connection to each SQLite file that a run's events go to.
-
-    Dagster connects anew for each event, and SQLite folds its log into the file whenever the last
-    connection closes. That would be most of the time that an event takes.
-    """
-    instance.all_logs(run_id)  # This creates the run's own file.
-    history = Path(instance.root_directory, "history")
-    with ExitStack() as stack:
-        for name in ("runs.db", "runs/index.db", f"runs/{run_id}.db"):
-            if (history / name).is_file():
-                db = stack.enter_context(closing(sqlite3.connect(history / name)))
-                with suppress(sqlite3.OperationalError):  # It is busy, so someone has it open.
-                    db.execute("SELECT count(*) FROM sqlite_master").fetchall()
-        yield
 
 
 def _cause(error: BaseException) -> str:

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import logging
-import uuid
 from collections.abc import Sequence
 from contextlib import closing
 
@@ -12,7 +11,7 @@ from lossbook.core.announce import announcing
 from lossbook.errors import AssetError, InputError, QualityError
 from lossbook.pipelines._headline import print_headline
 from lossbook.pipelines._hook import notify
-from lossbook.pipelines._instance import kept_open, open_instance
+from lossbook.pipelines._instance import open_instance
 from lossbook.pipelines._options import was_interrupted
 from lossbook.pipelines._progress import RunProgress
 from lossbook.pipelines._project import Project
@@ -119,11 +118,9 @@ def _execute(
     with open_instance(project.store(), config) as instance:
 
         def execute(job: str, partition: str, strict: bool = True) -> dg.ExecuteInProcessResult:
-            run_id, tags = str(uuid.uuid4()), {"dagster/max_retries": "0"}
-            with kept_open(instance, run_id):
-                return definitions.resolve_job_def(job).execute_in_process(
-                    _QUIET, instance, partition, strict, run_id=run_id, tags=tags
-                )
+            return definitions.resolve_job_def(job).execute_in_process(
+                _QUIET, instance, partition, strict, tags={"dagster/max_retries": "0"}
+            )
 
         book.fail_dead_runs(instance)
         instance.add_dynamic_partitions(CASE, list(config.cases))
