@@ -1,0 +1,58 @@
+"""A hash table of text, kept over Arrow's own buffers."""
+
+import numpy as np
+import pyarrow as pa
+
+from lossbook.core.compiled import compiled
+
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def build(known: pa.Array) -> np.ndarray:
+    """Slots that hold the first position of each text, or -1. Both functions take large strings."""
+    slots = np.full(1 << (2 * len(known)).bit_length(), -1, np.int32)
+    _probe(slots, *_buffers(known), *_buffers(known), True)
+    return slots
+
+
+def look_up(slots: np.ndarray, known: pa.Array, wanted: pa.Array) -> np.ndarray:
+    return _probe(slots, *_buffers(known), *_buffers(wanted), False)
+
+
+def _buffers(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    if texts.null_count:  # No text in UTF-8 has this byte, so a null matches only a null.
+        texts = texts.cast(pa.large_binary()).fill_null(b"\xff")
+    _, bounds, content = (memoryview(each or b"").toreadonly() for each in texts.buffers())
+    ends = np.frombuffer(bounds, np.int64)[texts.offset : texts.offset + len(texts) + 1]
+    return ends, np.frombuffer(content, np.uint8)
+
+
+@compiled(nogil=True)
+def _probe(
+    slots: np.ndarray,
+    bounds: np.ndarray,
+    content: np.ndarray,
+    own_bounds: np.ndarray,
+    own: np.ndarray,
+    insert: bool,
+) -> np.ndarray:
+    found, mask = np.empty(max(len(own_bounds) - 1, 0), np.int32), len(slots) - 1
+    for row in range(len(found)):
+        start, size = own_bounds[row], own_bounds[row + 1] - own_bounds[row]
+        code = np.uint64(0)
+        for at in range(size):
+            code = (code + np.uint64(own[start + at]) + np.uint64(1)) * _SCATTER
+            code ^= code >> np.uint64(29)
+        slot = np.int64(code) & mask
+        while slots[slot] >= 0:
+            other = bounds[slots[slot]]
+            same = bounds[slots[slot] + 1] - other == size
+            for at in range(size if same else 0):
+                same &= content[other + at] == own[start + at]
+            if same:
+                break
+            slot = (slot + 1) & mask
+        if insert and slots[slot] < 0:
+            slots[slot] = row
+        found[row] = slots[slot]
+    return found
