@@ -31,12 +31,12 @@ def collateral_of(results: Results) -> "CollateralModel | None":
 
 def values_of(results: Results) -> Values | None:
     """Several stages ask, some of them many times, so the last answer is kept."""
-    if not (model := collateral_of(results)):
+    if not results.has("collateral_parameters"):
         return None
     key = tuple(results.stored(table).sha256 for table in COLLATERAL_TABLES)
     if (values := _last_values.get(key)) is None:
         _last_values.clear()
-        values = _last_values[key] = Values(model.tables)
+        values = _last_values[key] = Values({t: results.frame(t) for t in COLLATERAL_TABLES})
     return values
 
 

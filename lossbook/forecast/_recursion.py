@@ -16,7 +16,7 @@ _TURNS = (
 )
 _DEFAULT, _VT, _WORSE, _BETTER, _SAME = range(5)
 _MATURE = 2 * len(_TURNS)
-_BLOCK = 256  # loans at a time, so that their states stay in cache
+_BLOCK = 64  # loans at a time, so that their states stay in cache
 
 
 def first_exits(

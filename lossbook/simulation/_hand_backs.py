@@ -37,9 +37,10 @@ class Prices(NamedTuple):
 
     @classmethod
     def of(cls, fall: np.ndarray, weight: np.ndarray, groups: list[np.ndarray]) -> "Prices":
+        parts = [(fall[:, rows].astype(float), weight[rows]) for rows in groups]
         mean, square = (
-            np.transpose([np.average(x[:, rows], axis=1, weights=weight[rows]) for rows in groups])
-            for x in (fall.astype(float), fall.astype(float) ** 2)
+            np.transpose([np.average(x**power, axis=1, weights=w) for x, w in parts])
+            for power in (1, 2)
         )
         return cls(fall.astype(f32), mean, np.maximum(square - mean**2, 0))
 

@@ -84,21 +84,24 @@ def clusters(
     order, sizes = np.concatenate(groups), [len(rows) for rows in groups]
     starts = np.cumsum([0, *sizes[:-1]])
 
-    def mean(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        total = np.add.reduceat((values * shares)[:, order], starts, axis=1)
-        return total / np.add.reduceat(shares[:, order], starts, axis=1)
+    def means(shares: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
+        total = np.add.reduceat(shares, starts, axis=1)
+        return [np.add.reduceat(each * shares, starts, axis=1) / total for each in values]
 
     found = np.zeros((4, *typical.shape, len(groups)), f32)
-    for event, (path, hazard) in enumerate(zip(paths, hazards, strict=True)):
-        shares = weight * left[:, event] + 1e-100
-        centre, chance = mean(path, shares), mean(hazard, shares).clip(1e-30, _SURE)
-        spread, x = np.sqrt(1 + mean(path**2, shares) - centre**2), special.ndtri(chance)
+    for event, own in enumerate(zip(paths, hazards, left.swapaxes(0, 1), strict=True)):
+        path, hazard, remaining = (each.take(order, axis=1) for each in own)
+        shares = weight[order] * remaining + 1e-100
+        centre, square, chance = means(shares, path, path**2, hazard)
+        chance = chance.clip(1e-30, _SURE)
+        spread, x = np.sqrt(1 + square - centre**2), special.ndtri(chance)
         found[:2, event] = x * spread - levels[event, :, None], 1 / spread
         if event in falls:
-            fall = falls[event]
-            link = mean(path * fall, shares) - centre * mean(fall, shares)
+            fall = falls[event].take(order, axis=1)
+            usual, with_path, with_hazard = means(shares, fall, path * fall, hazard * fall)
+            link = with_path - centre * usual
             tilt = link * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) / spread
-            found[2:, event] = (mean(hazard * fall, shares) - tilt) / chance, link
+            found[2:, event] = (with_hazard - tilt) / chance, link
     weights = np.add.reduceat(weight[order], starts).astype(f32)
     return Nodes._make([weights, *found, np.zeros((0, 0), f32)]), groups
 
