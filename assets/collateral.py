@@ -33,6 +33,7 @@ def values_of(results: Results) -> Values | None:
     """Several stages ask, some of them many times, so the last answer is kept."""
     if not results.has("collateral_parameters"):
         return None
+    results.uses(COLLATERAL_TABLES)
     key = tuple(results.stored(table).sha256 for table in COLLATERAL_TABLES)
     if (values := _last_values.get(key)) is None:
         _last_values.clear()

@@ -121,6 +121,9 @@ class Results:
         key = (scan, *names, *file_state(path))
         return remembered(key, cells, lambda: self._read_frame(stored, scan, names))
 
+    def uses(self, tables: Iterable[str]) -> None:
+        """For lineage: these tables count as read, though a cache may stand for them."""
+
     def _read_frame(self, stored: StoredTable, scan: str, names: list[str]) -> pd.DataFrame:
         def select(chosen: list[str]) -> str:
             return f"SELECT {', '.join(map(identifier, chosen))} FROM {scan}"

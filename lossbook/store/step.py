@@ -115,6 +115,9 @@ class Step(Results):
         self._read.update(f"{table}.{column}" for column in columns or "*")
         return frame
 
+    def uses(self, tables: Iterable[str]) -> None:
+        self._read.update(f"{table}.*" for table in tables)
+
     def sql(self, name: str, /, **given: Any) -> pd.DataFrame:
         frame = super().sql(name, **given)
         lineage = self._lineage(name, given)
