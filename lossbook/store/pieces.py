@@ -22,6 +22,10 @@ HISTORY_TABLES = {
     "typed_performance": ["loan_id", "month", "source_file", "source_line"],
     "performance": ["loan_id", "month"],
     "loan_months": ["loan_id", "month"],
+    "events": ["loan_id", "month"],
+    "typed_cashflows": ["loan_id", "date", "kind", "amount", "source_file", "source_line"],
+    "typed_loans": ["loan_id", "source_file", "source_line"],
+    **{table: ["loan_id"] for table in ("loans", "collateral_loans", "closures")},
 }
 FEWEST_ROWS = 20_000
 _MOST_CHANGED = 0.5

@@ -14,7 +14,7 @@ import lossbook
 from lossbook.audit._verify import verify_store
 from lossbook.store import Store, pieces, publish, sealed
 
-HISTORY = list(pieces.HISTORY_TABLES)
+HISTORY = ["typed_performance", "performance", "loan_months"]
 
 pytestmark = pytest.mark.long
 
@@ -56,14 +56,17 @@ def shared(once, two_months, tmp_path):
 
 
 def test_pieces_give_the_rows_and_bytes_of_a_run_from_nothing(shared, tmp_path):
-    fresh, results = shared.run(HISTORY, tmp_path / "fresh"), lossbook.open_results(shared.out)
-    assert set(shared.pieces) == {fresh.stored(table).file for table in HISTORY}
+    fresh = shared.run(pieces.HISTORY_TABLES, tmp_path / "fresh")
+    results = lossbook.open_results(shared.out)
+    assert set(shared.pieces) == {fresh.stored(table).file for table in pieces.HISTORY_TABLES}
+    for table in pieces.HISTORY_TABLES:
+        assert not shared.store.object(fresh.stored(table).file).exists()
+        pd.testing.assert_frame_equal(results.frame(table), fresh.frame(table))
     assert json.loads((shared.out / "store" / "format.json").read_text()) == {"format": 2}
     with duckdb.connect(shared.out / "warehouse.duckdb", read_only=True) as db:
         for table in HISTORY:
             name = fresh.stored(table).file
-            assert shared.pieces[name].dropped and not shared.store.object(name).exists()
-            pd.testing.assert_frame_equal(results.frame(table), fresh.frame(table))
+            assert shared.pieces[name].dropped
             shown = db.sql(f"FROM {table} ORDER BY loan_id, month").df()
             pd.testing.assert_frame_equal(shown, fresh.frame(table))
             new = duckdb.read_parquet(str(shared.store.object(shared.pieces[name].files[-1])))
@@ -92,7 +95,8 @@ def test_a_month_is_recomputed_from_its_pieces(shared, cli):
 
 
 def test_a_damaged_piece_is_found_and_a_rerun_mends_the_month(shared, cli):
-    *_, (name, kept) = shared.pieces.items()
+    name = shared.store.manifest("2025-12", 1).records["panel"].tables["loan_months"].file
+    kept = shared.pieces[name]
     shared.store.object(kept.files[-1]).write_bytes(b"")
     [problem] = verify_store(shared.store).problems
     assert "is altered: a piece of the table loan_months of 2025-12@1" in problem
@@ -104,7 +108,7 @@ def test_a_damaged_piece_is_found_and_a_rerun_mends_the_month(shared, cli):
 
 
 def test_another_list_of_pieces_is_found(shared):
-    name, kept = next(iter(shared.pieces.items()))
+    name, kept = next(each for each in shared.pieces.items() if each[1].dropped)
     other = kept.model_copy(update={"dropped": None}).model_dump(mode="json")
     shared.store.pieces_path(name).write_bytes(sealed(other))
     [problem] = verify_store(shared.store).problems
