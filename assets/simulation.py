@@ -39,7 +39,8 @@ if TYPE_CHECKING:
         "simulation_histogram": "The three loss distributions at the horizon.",
         "simulation_segments": "Each segment's expected loss and part of the 99% expected "
         "shortfall.",
-        "simulation_loans": "Each loan's chance of default and VT, and its expected loss.",
+        "simulation_loans": "Each loan's chance of default and VT, and its expected loss, to seven "
+        "significant figures.",
         "simulation_scenarios": "Credit and VT loss in each of the equally likely scenarios.",
         "simulation_year_ahead": "The next twelve months' events and losses: means and quantiles.",
         "simulation_portfolios": "Each portfolio's one-year capital, alone and within the whole.",
@@ -83,6 +84,10 @@ def simulation(step: Step) -> None:
     figures = summarise({name.removeprefix("simulation_"): t for name, t in found.tables.items()})
     if inputs.no_losses:
         figures = without_losses(found, figures, inputs.no_losses)
+    # The engine's rates are in single precision, so further digits are noise that fills the store.
+    by_loan = found.tables["simulation_loans"]
+    single = by_loan.select_dtypes(float).astype(np.float32).astype(float)
+    found.tables["simulation_loans"] = by_loan.assign(**single)
     step.keep(found)
     _year_ahead(step, inputs, model.result)
     _reverse_stress(step, inputs, model.result)

@@ -18,8 +18,10 @@ _AMOUNTS = ("p_default", "p_vt", "p_settled", "default_exposure")
 _SCHEMA = pa.schema(
     {"loan_id": pa.string(), "months_ahead": pa.int16()} | dict.fromkeys(_AMOUNTS, pa.float32())
 )
-# Five significant figures are kept, since the noise in the rest would not compress.
+# Five significant figures are kept, since the noise in the rest would not compress. Nor is a
+# month's chance kept more finely than to a millionth of the loan's lifetime chance.
 _KEPT_BITS, _HALF = np.uint32(0xFFFFFF00), np.uint32(0x80)
+_BITS_OF_LIFETIME = 20
 
 
 class LoanMonths:
@@ -52,6 +54,8 @@ class LoanMonths:
             self._lowest = min(self._lowest, exits.min())
             owed = event_exposures(self._forecast.contracts(loans, horizon))[0]
             loan, month = np.nonzero(running)
+            unit = np.ldexp(1.0, np.frexp(self._by_loan[1, :, part, None])[1] - _BITS_OF_LIFETIME)
+            exits = np.rint(exits / unit) * unit
             values = [each[running].astype(np.float32).view(np.uint32) for each in (*exits, owed)]
             columns = [
                 pa.array(loans["loan_id"].to_numpy(), pa.string()).take(loan),
