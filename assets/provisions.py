@@ -15,6 +15,8 @@ from lossbook.provisions.movement import AMOUNTS, pence
 if TYPE_CHECKING:
     from lossbook.forecast.sources import Forecast
 
+_LOANS_AT_ONCE = 150_000  # Their LGDs, by month and scenario, take about 300 MB.
+
 
 def basis_of(results: Results) -> tuple[pd.DataFrame, "Forecast"]:
     """The performing loans, and the forecast that their provisions rest on."""
@@ -77,8 +79,13 @@ def provisions(step: Step) -> None:
             "effective interest rate, and are discounted at it. Any others are at their APR.",
         )
     loans = with_origination(step, with_standing(step, loans), forecast)
-    in_default, lgd = loans_in_default(step), PoolLgd(step)
-    model = ProvisionModel(settings).fit(loans, forecast, lgd=lgd, in_default=in_default)
+    model = ProvisionModel(settings).fit(
+        loans,
+        forecast,
+        lgd=PoolLgd(step),
+        in_default=loans_in_default(step),
+        loans_at_once=_LOANS_AT_ONCE,
+    )
     table = model.tables.pop("provision_loans")
     cases = sensitivities(table, model.tables["provision_scenarios"], settings)
     step.write("provision_sensitivities", cases)

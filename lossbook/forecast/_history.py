@@ -70,9 +70,10 @@ class Columns:
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
 
-    def where(self, kept: np.ndarray) -> Self:
-        """With no copy if all are kept."""
-        return self if kept.all() else self[kept]
+    def keep(self, kept: np.ndarray) -> None:
+        """Drops the other rows, a column at a time, so that the history is never held twice."""
+        for each in () if kept.all() else fields(self):
+            vars(self)[each.name] = getattr(self, each.name)[kept]
 
     @classmethod
     def join(cls, parts: Iterable[Self]) -> Self:
@@ -124,10 +125,7 @@ class History:
     approaches: Approaches
     arrears_from: str  # "tape", "balance" or "none"
     unreported: int  # performing loan-months with no arrears on a tape that has them
-
-    @property
-    def behind(self) -> bool:
-        return bool((self.at_risk.outcome >= BEHIND).any())
+    behind: bool  # whether any loan has fallen behind, in the calibration window or not
 
 
 def read_history(
@@ -154,12 +152,13 @@ def read_history(
     reader = _Reader(loans, last if as_of is None else as_of, most >= 0, redefault_months)
     at_risk, today, approaches = zip(*in_threads(reader.read, _whole_loans(coded)), strict=True)
     history = History(
-        Months.join(at_risk),
+        months := Months.join(at_risk),
         Months.join(today),
         reader.as_of,
         Approaches.join(approaches),
         "tape" if reader.reported else "balance",
         sum(reader.unreported),
+        bool((months.outcome >= BEHIND).any()),
     )
     if reader.reported or (infer_arrears and _stalls_tell(history.at_risk)):
         return history
@@ -296,4 +295,4 @@ def _without_arrears(history: History) -> History:
 
     approaches = replace(history.approaches, behind=np.zeros_like(history.approaches.behind))
     at_risk, today = plain(history.at_risk), plain(history.today)
-    return History(at_risk, today, history.as_of, approaches, "none", 0)
+    return History(at_risk, today, history.as_of, approaches, "none", 0, False)

@@ -90,10 +90,10 @@ class ForecastModel(Model):
         months, approaches, today = history.at_risk, history.approaches, history.today
         if window is not None:
             counted = month_number(list(window))
-            months = months.where(np.isin(months.month, counted, kind="table"))
+            months.keep(np.isin(months.month, counted, kind="table"))
             approaches = approaches[np.isin(approaches.month, counted)]
         if skip_months_after_entry:
-            months = months.where((months.entry == 0) | (months.entry > skip_months_after_entry))
+            months.keep((months.entry == 0) | (months.entry > skip_months_after_entry))
         if not (months.age > 0).any():
             raise Skipped("No loan is at risk in the calibration window, so there is no forecast.")
         span, terms = range(int(months.month.min()), history.as_of + 1), _fit.contract_terms(loans)

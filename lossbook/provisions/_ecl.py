@@ -1,11 +1,13 @@
 """The expected credit losses of performing loans."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lossbook.forecast._cells import blocks
 from lossbook.forecast._hand_backs import reaching
 from lossbook.forecast._states import YEAR, Floats, Ints
 from lossbook.forecast.sources import Economy, Forecast, in_chunks, months_left
@@ -18,14 +20,25 @@ from lossbook.simulation._expectation import event_exposures
 # From a fall in vehicle values, at once or by month, to each loan's LGD by month of default.
 Fall = float | tuple[float, ...]
 Lgd = Callable[[Fall], np.ndarray]
+# The same for any loans, over so many months.
+LgdOf = Callable[[pd.DataFrame, int, Fall], np.ndarray]
+RECONCILED_LOANS = 5000
 
 
 class Provided(NamedTuple):
     loans: pd.DataFrame
     scenarios: pd.DataFrame
     # Undiscounted credit loss as the simulation has it, with the scenarios blended into one.
-    blended_by_loan: Floats
     blended_by_month: Floats
+    sample: "Sample"
+
+
+class Sample(NamedTuple):
+    """An even sample of the loans, on which to check that loss against the engine's."""
+
+    rows: Ints
+    lgd: np.ndarray  # (loan, month)
+    loss: Floats
 
 
 class Months(NamedTuple):
@@ -97,7 +110,8 @@ def _measure(
     for key, name in [("neutral", None), *enumerate(names)]:
         default, vt, _ = exits[Economy(name)]
         exposed = default * default_exposure
-        loss = exposed * lgd_after(0.0 if name is None else fall_in(forecast, pool.horizon, name))
+        fall = 0.0 if name is None else fall_in(forecast, pool.horizon, name)
+        loss = exposed * lgd_after(fall)[:, :months]
         found[f"pd_{key}"] = _by_horizon(default)
         found[f"exposure_{key}"] = _by_horizon(exposed)
         found[f"undiscounted_{key}"] = _by_horizon(loss)
@@ -111,27 +125,51 @@ def _measure(
                 forecast, loans, exits[Economy(name)], falls
             )
     default = sum(weight * exits[Economy(name)][0] for name, weight in weights.items())
-    return found, default * default_exposure * lgd_after(fall_in(forecast, pool.horizon))
+    lgd = lgd_after(fall_in(forecast, pool.horizon))[:, :months]
+    return found, default * default_exposure * lgd
+
+
+def _in_chunks(
+    loans: pd.DataFrame, life: Ints, lgd_of: LgdOf, at_once: int
+) -> Iterator[tuple[Ints, int, Lgd]]:
+    """Rows of like life, with the months that they need and their LGDs over the longest life."""
+    horizon = int(life.max())
+    for part in blocks(len(loans), at_once):
+        lgd = cache(partial(lgd_of, loans.iloc[part], horizon))
+        for rows, months in in_chunks(life[part], horizon):
+            yield part.start + rows, months, partial(_rows_of, lgd, rows)
+
+
+def _rows_of(lgd: Lgd, rows: Ints, fall: Fall) -> np.ndarray:
+    return lgd(fall)[rows]
 
 
 def provide(
-    forecast: Forecast, loans: pd.DataFrame, lgd: Lgd, settings: ProvisionSettings
+    forecast: Forecast,
+    loans: pd.DataFrame,
+    lgd_of: LgdOf,
+    settings: ProvisionSettings,
+    at_once: int | None = None,
 ) -> Provided:
-    """`lgd` must cover the longest life that the forecast gives these loans."""
+    """`lgd_of` is asked for `at_once` loans at a time, or for them all."""
     life = forecast.life(loans)
     pool = forecast.contracts(loans.assign(lgd=0.0), int(life.max()))
     found: dict[str, Floats] = {}
-    by_loan, monthly = np.zeros(len(pool)), np.zeros(pool.horizon)
-    for rows, months in in_chunks(life, pool.horizon):
-
-        def own_lgd(fall: Fall, rows: Ints = rows, months: int = months) -> np.ndarray:
-            return lgd(fall)[rows, :months]
-
-        own, blended = _measure(forecast, loans.iloc[rows], pool.select(rows), own_lgd, months)
+    monthly, next_month = np.zeros(pool.horizon), np.zeros(len(pool))
+    every = -(-len(pool) // RECONCILED_LOANS)
+    checked = np.arange(0, len(pool), every)
+    sample = Sample(checked, np.zeros((len(checked), pool.horizon)), np.zeros(len(checked)))
+    for rows, months, lgd in _in_chunks(loans, life, lgd_of, at_once or len(loans)):
+        own, blended = _measure(forecast, loans.iloc[rows], pool.select(rows), lgd, months)
         for name, values in own.items():
-            found.setdefault(name, np.zeros((2, len(pool))))[:, rows] = values
-        by_loan[rows] = blended.sum(axis=1)
+            if name not in found:
+                found[name] = np.zeros((2, len(pool)))
+            found[name][:, rows] = values
         monthly[:months] += blended.sum(axis=0)
+        next_month[rows] = lgd(0.0)[:, 0]
+        taken, lgds = rows % every == 0, lgd(fall_in(forecast, pool.horizon))
+        sample.lgd[rows[taken] // every] = lgds[taken, : pool.horizon]
+        sample.loss[rows[taken] // every] = blended[taken].sum(axis=1)
     weights = forecast.weights().reindex(forecast.scenarios.index, fill_value=0.0)
 
     def weighted(name: str) -> Floats:
@@ -148,8 +186,7 @@ def provide(
         return np.where((stage == 1) & (settings.standard == "ifrs9"), values[0], values[1])
 
     def severity(loss: Floats, exposure: Floats) -> Floats:
-        next_month = lgd(0.0)[:, 0].astype(float)
-        return np.divide(loss, exposure, out=next_month, where=exposure > 0)
+        return np.divide(loss, exposure, out=next_month.copy(), where=exposure > 0)
 
     ecl, vt_loss, chance = weighted("ecl"), weighted("vt"), weighted("pd")
     table = {
@@ -191,4 +228,4 @@ def provide(
         }
         for i, (name, weight) in enumerate(weights.items())
     ]
-    return Provided(pd.DataFrame(table), pd.DataFrame(scenarios), by_loan, monthly)
+    return Provided(pd.DataFrame(table), pd.DataFrame(scenarios), monthly, sample)

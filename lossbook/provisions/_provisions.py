@@ -1,7 +1,6 @@
 """Provisions for every loan on the book."""
 
 from collections.abc import Callable
-from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +10,11 @@ from lossbook.charts import Chart, losses
 from lossbook.core.formats import money
 from lossbook.core.model import Findings, Model
 from lossbook.emv import EmvModel
-from lossbook.errors import ConfigError
+from lossbook.errors import ConfigError, InputError
 from lossbook.forecast import ForecastModel, challengers
 from lossbook.forecast.sources import Forecast, MultiState
 from lossbook.lgd.projection import after_fall
-from lossbook.provisions._ecl import Fall, Lgd, Provided, fall_in, provide
+from lossbook.provisions._ecl import Fall, Provided, Sample, provide
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.provisions._staging import days_past_due
 from lossbook.provisions.movement import AMOUNTS, pence
@@ -24,7 +23,6 @@ from lossbook.simulation._frames import Table
 from lossbook.simulation._stress import MONTHS_TO_SALE
 
 TOLERANCE = 1e-4
-RECONCILED_LOANS = 5000
 
 
 def _own_lgd(loans: pd.DataFrame, horizon: int, fall: Fall) -> np.ndarray:
@@ -62,6 +60,7 @@ class ProvisionModel(Model):
         emv: EmvModel | None = None,
         lgd: Callable[[pd.DataFrame, int, Any], np.ndarray] = _own_lgd,
         in_default: pd.DataFrame | None = None,
+        loans_at_once: int | None = None,
     ) -> Self:
         """Provide for a book.
 
@@ -73,7 +72,10 @@ class ProvisionModel(Model):
         `lgd(loans, horizon, vehicle_value_fall)` gives LGD by loan and month, in place of the
         column. `in_default` has `loan_id`, `balance`, `best_estimate_lgd` and `expected_loss`,
         and may have `vehicle_proceeds`, the part of its recovery that falls with vehicle values.
+        With `loans_at_once`, `lgd` is asked for that many loans at a time, which saves memory.
         """
+        if loans_at_once is not None and loans_at_once < 1:
+            raise InputError(f"loans_at_once is {loans_at_once}: give 1 or more.")
         if isinstance(forecast, ForecastModel):
             forecast = MultiState(forecast.tables, emv.outlook() if emv else None)
         elif isinstance(forecast, pd.DataFrame) and emv:
@@ -81,8 +83,9 @@ class ProvisionModel(Model):
             forecast = challengers.Emv(emv, half_life=half_life, curves=forecast)
         elif isinstance(forecast, pd.DataFrame):
             forecast = challengers.Curves(forecast)
-        self._forecast, self._lgd, found = forecast, lgd, Findings()
-        table, scenarios, _, by_month = self._provide(loans, found)
+        self._forecast, self._lgd, self._at_once = forecast, lgd, loans_at_once
+        found = Findings()
+        table, scenarios, by_month, _ = self._provide(loans, found)
         found.tables["provision_months"] = pd.DataFrame(
             {"months_ahead": np.arange(1, len(by_month) + 1), "credit_loss": by_month}
         )
@@ -120,25 +123,19 @@ class ProvisionModel(Model):
         given.require("term_months", "age_months")
         terms = {"term_months": 1, "age_months": 0}
         loans = loans.assign(**{name: given.months(name, low) for name, low in terms.items()})
-        horizon = int(self._forecast.life(loans).max(initial=1))
         if days_past_due(loans).isna().all() and self.settings.standard == "ifrs9":
             found.note(
                 "warning",
                 "The tape has no arrears, so the days-past-due backstop cannot be applied, and "
                 "stage 2 and the provision are likely to be understated.",
             )
-        lgd = cache(partial(self._lgd, loans, horizon))
-        provided = provide(self._forecast, loans, lgd, self.settings)
-        self._reconcile(loans, lgd, provided.blended_by_loan, found)
+        provided = provide(self._forecast, loans, self._lgd, self.settings, self._at_once)
+        self._reconcile(loans, provided.sample, found)
         return provided
 
-    def _reconcile(self, loans: pd.DataFrame, lgd: Lgd, own: np.ndarray, found: Findings) -> None:
+    def _reconcile(self, loans: pd.DataFrame, sample: Sample, found: Findings) -> None:
         """The engine is given the same forecast and LGDs, and finds the expected loss its way."""
-        rows = np.arange(0, len(loans), -(-len(loans) // RECONCILED_LOANS))
-        own, lgds = (
-            own[rows],
-            lgd(fall_in(self._forecast, int(self._forecast.life(loans).max())))[rows],
-        )
+        rows, lgds, own = sample
         pool = self._forecast.pool(loans.iloc[rows], lgds.shape[1], lgd=lgds)
         engine = expect(pool).by_loan["credit_loss"].to_numpy()
         found.check(

@@ -21,12 +21,14 @@ class Chunk:
 
 def rough_hazards(pool: Pool) -> np.ndarray:
     """(event, loan): the sum of the monthly default and VT rates to the horizon."""
-    total = pool._rates[:2].cumsum(axis=2)
-    last = total.shape[2] - 1
-    row = pool._curve * total.shape[2]
-    end = np.minimum(pool._start + np.minimum(pool._life, pool.horizon), last)
-    total = total.reshape(2, -1)
-    return total.take(row + end, axis=1) - total.take(row + np.minimum(pool._start, last), axis=1)
+    ages = pool._rates.shape[2]
+    start, end = (
+        pool._curve * ages + np.minimum(pool._start + months, ages - 1)
+        for months in (0, np.minimum(pool._life, pool.horizon))
+    )
+    total = np.empty_like(pool._rates[0])  # Large, if each loan has a curve of its own.
+    sums = (rates.cumsum(axis=1, out=total) for rates in pool._rates[:2])
+    return np.array([each.take(end) - each.take(start) for each in sums])
 
 
 def split(pool: Pool, hazards: np.ndarray) -> list[Chunk]:

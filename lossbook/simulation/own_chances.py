@@ -94,9 +94,13 @@ def with_collateral(
 
 
 def with_default_path(pool: Pool, path: np.ndarray) -> Pool:
-    """The pool with its default rate in each month ahead multiplied."""
-    curve, first = _combinations(pool._curve, pool._start)
-    rates = pool._rates.take(pool._curve[first], axis=1)
+    """The pool with its default rate in each month ahead multiplied.
+
+    It takes the place of `pool`: curves that are each loan's own are large, so are not copied.
+    """
+    (curve, first), rates = _combinations(pool._curve, pool._start), pool._rates
+    if not np.array_equal(pool._curve[first], np.arange(rates.shape[1])):
+        rates = rates.take(pool._curve[first], axis=1)
     start = pool._start[first if np.ptp(pool._start) else first[:1]]
     ahead = np.arange(rates.shape[2]) - start[:, None]
     rates[0] *= path.take(ahead - 1, mode="clip")

@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lossbook.errors import InputError
 from lossbook.forecast.challengers import Curves
+from lossbook.provisions import ProvisionModel
 from lossbook.provisions._ecl import provide
 from lossbook.provisions._settings import ProvisionSettings
 from lossbook.provisions._staging import expected_at_origination, stages
@@ -38,7 +40,7 @@ class TwoScenarios(Curves):
 def provided(forecast, loans, days, **settings):
     lgd = np.full((len(loans), HORIZON), 0.4)
     loans = loans.assign(days_past_due=days)
-    return provide(forecast, loans, lambda fall: lgd, ProvisionSettings(**settings))[:2]
+    return provide(forecast, loans, lambda *_: lgd, ProvisionSettings(**settings))[:2]
 
 
 def test_an_interest_only_loan_has_the_closed_form():
@@ -97,6 +99,30 @@ def test_undiscounted_loss_is_the_mean_of_the_simulation():
     np.testing.assert_allclose(table["ecl_lifetime"][free], table["loss_undiscounted"][free])
     assert (table["ecl_lifetime"] < table["loss_undiscounted"])[~free].all()
     assert (table["ecl_12m"] <= table["ecl_lifetime"]).all()
+
+
+def test_a_book_that_is_taken_in_slices_has_the_same_provision(monkeypatch):
+    monkeypatch.setattr("lossbook.provisions._ecl.RECONCILED_LOANS", 40)
+    rng, size, asked = np.random.default_rng(2), 300, []
+    loans = pd.DataFrame({"balance": rng.uniform(500, 2e4, size), "lgd": rng.random(size)})
+    loans = loans.assign(term_months=48, age_months=np.sort(rng.integers(0, 48, size)), apr=0.1)
+    loans = loans.assign(loan_id=range(size), curve=0, lgvt=0.2, days_past_due=0)
+
+    def lgd(some, horizon, fall):
+        asked.append(len(some))
+        return some[["lgd"]].to_numpy() * np.linspace(1, 0.5, horizon)
+
+    curves = curves_of([0.01], 0.004, 0.015)
+    whole, sliced = (
+        ProvisionModel().fit(loans, curves, lgd=lgd, loans_at_once=n) for n in (None, 70)
+    )
+    assert asked == [300, 70, 70, 70, 70, 20]
+    for name, table in whole.tables.items():
+        pd.testing.assert_frame_equal(sliced.tables[name], table, rtol=1e-12)
+    passed, message, _ = sliced.findings.checks["agrees_with_engine"]
+    assert passed and message == whole.findings.checks["agrees_with_engine"][1]
+    with pytest.raises(InputError, match="loans_at_once is 0"):
+        ProvisionModel().fit(loans, curves, loans_at_once=0)
 
 
 def test_staging_needs_a_relative_and_an_absolute_rise_or_arrears():
