@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 import pandas as pd
 
@@ -18,7 +19,9 @@ COLLATERAL_TABLES = (
     *("collateral_parameters", "collateral_loans", "collateral_valuations"),
     *("collateral_depreciation", "collateral_segments", "collateral_index"),
 )
-_last_values: dict[tuple[str, ...], Values] = {}
+_MOST_LOANS_KEPT = 1_000_000
+_in_use: WeakValueDictionary[tuple[str, ...], Values] = WeakValueDictionary()
+_last: list[Values] = []
 
 
 def collateral_of(results: Results) -> "CollateralModel | None":
@@ -30,14 +33,14 @@ def collateral_of(results: Results) -> "CollateralModel | None":
 
 
 def values_of(results: Results) -> Values | None:
-    """Several stages ask, some of them many times, so the last answer is kept."""
+    """Several stages ask, some of them many times, so the last answer is kept unless it is large."""
     if not results.has("collateral_parameters"):
         return None
     results.uses(COLLATERAL_TABLES)
     key = tuple(results.stored(table).sha256 for table in COLLATERAL_TABLES)
-    if (values := _last_values.get(key)) is None:
-        _last_values.clear()
-        values = _last_values[key] = Values({t: results.frame(t) for t in COLLATERAL_TABLES})
+    if (values := _in_use.get(key)) is None:
+        values = _in_use[key] = Values({t: results.frame(t) for t in COLLATERAL_TABLES})
+    _last[:] = [values] if len(values.opened) < _MOST_LOANS_KEPT else []
     return values
 
 

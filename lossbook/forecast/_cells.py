@@ -1,6 +1,6 @@
 """Counts of loan-months by combinations of clocks, made without a wide copy of the history."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,6 +12,14 @@ BLOCK = 1 << 16
 
 def blocks(rows: int, size: int = BLOCK) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def by_block(rows: int, dtype: type, work: Callable[[slice], np.ndarray]) -> np.ndarray:
+    """An array that is made a block at a time, so that no temporary is as long as it is."""
+    found: np.ndarray = np.empty(rows, dtype)
+    for block in blocks(rows):
+        found[block] = work(block)
+    return found
 
 
 def flat_index(clocks: Sequence[np.ndarray], sizes: Sequence[int]) -> Ints:
@@ -38,16 +46,22 @@ def counts(
 def distinct(keys: Ints) -> tuple[Ints, Ints]:
     """The keys that occur, in order, and how often. It sorts `keys` in place."""
     keys.sort()
-    starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]][: len(keys)])
-    return keys[starts], np.diff(starts, append=len(keys))
+    starts = np.flatnonzero(_is_first(keys))
+    return keys[starts], np.diff(starts, append=len(keys)).astype(np.int32)
+
+
+def _is_first(keys: Ints) -> np.ndarray:
+    return np.r_[True, keys[1:] != keys[:-1]][: len(keys)]
 
 
 def merged(parts: Sequence[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
     """Several results of `distinct` as one."""
     if len(parts) == 1:
         return parts[0]
-    keys = distinct(np.concatenate([own for own, _ in parts]))[0]
-    total = np.zeros(len(keys), np.int64)
+    keys = np.concatenate([own for own, _ in parts])
+    keys.sort()
+    keys = keys[_is_first(keys)]
+    total = np.zeros(len(keys), np.int32)
     for own, count in parts:
         total[np.searchsorted(keys, own)] += count
     return keys, total

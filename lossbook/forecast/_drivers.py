@@ -19,7 +19,7 @@ BARRED = PROTECTED, HINDSIGHT = (
     "it may be a protected trait",
     "it may tell what became of the loan",
 )
-_MOST_LEVELS, _MOST_DRIVERS, _MOST_OTHERS = 60, 8, 20_000
+_MOST_LEVELS, _MOST_DRIVERS, _MOST_OTHERS, _MOST_LOANS = 60, 8, 20_000, 400_000
 # Prior spreads on the log scale: of a slope per standard deviation, of a bend, and of a level.
 _SLOPE, _BEND, _LEVEL = 0.4, 0.2, 0.3
 # The gain in log-likelihood, on months that it was not fitted to, that a driver must bring.
@@ -161,11 +161,15 @@ class Experience:
         return cls(events.astype(float), expected.reshape(2, -1))
 
     def sample(self, most: int) -> tuple[Ints, "Experience"]:
-        """Every loan with an event, and an even sample of the others that stands for them all."""
+        """Every loan with an event, and an even sample of the others that stands for them all.
+
+        If those are too many to hold, both kinds are thinned alike.
+        """
         hit = self.events.sum(axis=0) > 0
         others = np.flatnonzero(~hit & self.expected.any(axis=0))
         every = max(1, len(others) // max(most, 4 * hit.sum()))
         rows = np.r_[np.flatnonzero(hit), others[::every]]
+        rows = rows[:: 1 + len(rows) // _MOST_LOANS]
         weight = np.where(hit[rows], 1, every)
         return rows, Experience(self.events[:, rows], self.expected[:, rows] * weight)
 

@@ -1,6 +1,6 @@
 """Fits the multi-state model to a history, and says what it had to assume."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import chain
 
@@ -14,7 +14,7 @@ from lossbook.core.threads import in_threads
 from lossbook.curves.inputs import origination_ltv
 from lossbook.errors import ConfigError
 from lossbook.forecast import _drivers, _memory, _moves
-from lossbook.forecast._cells import blocks
+from lossbook.forecast._cells import blocks, by_block
 from lossbook.forecast._fitted import Effects, effect_rows
 from lossbook.forecast._hazard import fit_hazard
 from lossbook.forecast._history import History, Months
@@ -24,6 +24,7 @@ from lossbook.forecast._states import BEHIND, DEFAULT, EXITS, Floats, overdue_in
 # What the contract's terms already say, and so are not offered as drivers of their own.
 _NOT_DRIVERS = ("loan_id", "origination_date", "instalment", "deposit", "balloon")
 _FEW_DEFAULTS = 30
+_LONG_HISTORY = 20_000_000
 
 
 def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -37,16 +38,21 @@ def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
     return {"rate": apr / 12, "balloon": balloon, "halves": np.ceil(halves.clip(0, term).round(6))}
 
 
-def with_equity(months: Months, loans: pd.DataFrame, values: Values) -> Months:
+def value_equity(months: Months, loans: pd.DataFrame, values: Values) -> None:
+    """Fills in `months.equity`."""
     rows = values.rows(loans["loan_id"])
 
-    def classes(block: slice) -> np.ndarray:
+    def classify(block: slice) -> None:
         some = months[block]
         value = values.log_value(rows.take(some.loan).astype(np.intp), some.month)
-        return _moves.equity_class(np.log(some.balance) - value)
+        months.equity[block] = _moves.equity_class(np.log(some.balance) - value)
 
-    parts = in_threads(classes, blocks(len(months)))
-    return replace(months, equity=np.concatenate(list(parts)))
+    list(in_threads(classify, blocks(len(months))))
+
+
+def _side_by_side(months: Months) -> Callable:
+    """A `map` for work that holds arrays as long as the history."""
+    return in_threads if len(months) < _LONG_HISTORY else map
 
 
 def fit_scores(
@@ -67,31 +73,36 @@ def fit_scores(
                 f"[forecast] {key} has {unknown[0]}, which is not ltv or a column of loans: "
                 f"{', '.join(loans)}."
             )
-    columns = columns.dropna(axis=1, how="all")
+    columns = columns.drop(columns=[name for name in columns if columns[name].isna().all()])
     if settings.drivers is None:
         columns = columns.drop(columns=list(_NOT_DRIVERS), errors="ignore")
     elif empty := [name for name in settings.drivers if name not in columns]:
         raise ConfigError(f"[forecast] drivers has {empty[0]}, which is empty on this tape.")
     candidates = _drivers.Candidates(columns, settings.drivers, settings.exclude)
 
-    def choose(event: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def experience(event: str) -> _drivers.Experience | None:
         # To reach the end of the contract is not to settle early.
         hit = (months.outcome == EXITS[event]) & ((months.left > 0) | (event != "settled"))
         if not hit.any():
-            return _drivers.NO_VERDICTS, _drivers.NO_EFFECTS
+            return None
+
         # A driver must not take the credit for what the halves point and equity explain.
-        if event == "vt":
-            band = np.clip(months.age - halves[months.loan], -24, 24) // 2 + 12
-        else:
-            band = np.sqrt(2 * np.maximum(months.age, 0)).astype(np.int16)
-        clocks = [band, months.month - months.month.min()] + [months.equity] * (event != "default")
-        return candidates.choose(
-            _drivers.Experience.of(len(loans), months.loan, months.month, clocks, hit)
-        )
+        def band(rows: slice) -> np.ndarray:
+            if event == "vt":
+                return np.clip(months.age[rows] - halves[months.loan[rows]], -24, 24) // 2 + 12
+            return np.sqrt(2 * np.maximum(months.age[rows], 0))
+
+        clocks = [by_block(len(months), np.int8, band), months.month - months.month.min()]
+        clocks += [months.equity] * (event != "default")
+        return _drivers.Experience.of(len(loans), months.loan, months.month, clocks, hit)
+
+    def choose(event: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        seen = experience(event)
+        return candidates.choose(seen) if seen else (_drivers.NO_VERDICTS, _drivers.NO_EFFECTS)
 
     verdicts, effects = (
         dict(zip(EXITS, tables, strict=True))
-        for tables in zip(*in_threads(choose, EXITS), strict=True)
+        for tables in zip(*_side_by_side(months)(choose, EXITS), strict=True)
     )
     for name, tables, empty_table in (
         ("forecast_drivers", verdicts, _drivers.NO_VERDICTS),
@@ -146,11 +157,11 @@ def fit_moves(
         if not (cells["events"].any() or _moves.MOVES[move].behind or move == "mature"):
             return []
         clocks = {clock: cells[clock].to_numpy() for clock in _moves.MOVES[move].clocks}
-        counts = (cells[column].to_numpy(float) for column in ("trials", "events"))
+        counts = (cells[column].to_numpy() for column in ("trials", "events"))
         effects = fit_hazard(priors[move], clocks, *counts)
         return list(effect_rows(move, priors[move], effects, cells, names, span))
 
-    parts = chain(*in_threads(fit, _moves.count_moves(months, loans, span, sizes)))
+    parts = chain(*_side_by_side(months)(fit, _moves.count_moves(months, loans, span, sizes)))
     found.tables["forecast_effects"] = pd.concat(parts, ignore_index=True)
     shares = _moves.destinations(months, states)
     index = pd.MultiIndex.from_product(
@@ -161,18 +172,17 @@ def fit_moves(
     return names
 
 
-def behaviour_scores(months: Months, today: Months, risk: Floats) -> tuple[Floats, Floats]:
-    """The standardised behaviour scores of the months at risk, and of today's loans."""
-    if not np.isfinite(today.behaviour).any():
-        return np.full(len(months), np.nan, np.float32), np.full(len(today), np.nan)
-    # Today's scores are those with which next month opens.
-    past, now = _memory.standardise([months, replace(today, month=today.month + 1)], risk)
-    return past, now
+def standardise_behaviour(months: Months, today: Months, risk: Floats) -> None:
+    """Standardises the behaviour scores of the months at risk and of today's loans, in place."""
+    if np.isfinite(today.behaviour).any():
+        # Today's scores are those with which next month opens.
+        _memory.standardise([months, replace(today, month=today.month + 1)], risk)
+    else:
+        months.behaviour[:] = today.behaviour[:] = np.nan
 
 
 def fit_memory(
     months: Months,
-    behaviour: Floats,
     states: list[str],
     span: range,
     loans: Mapping[str, np.ndarray],
@@ -185,7 +195,7 @@ def fit_memory(
     def log_odds(move: str, some: Months) -> Floats:
         return effects.log_odds(move, _moves.history_clocks(some, loans, span), risk[some.loan])
 
-    found.tables["forecast_shifts"] = _memory.measure_shifts(months, states, behaviour, log_odds)
+    found.tables["forecast_shifts"] = _memory.measure_shifts(months, states, log_odds)
 
 
 def note_assumptions(
@@ -194,7 +204,7 @@ def note_assumptions(
     today, defaults = history.today, int((months.outcome == DEFAULT).sum())
     oldest, joined = int(months.age.max()), months.entry > 0
     beyond = int((today.age + np.minimum(today.left, 12) > oldest).sum())
-    due = balloon[today.loan].any() and not (balloon[months.loan] & (months.left == 0)).any()
+    due = balloon[today.loan].any() and not balloon[months.loan[months.left == 0]].any()
     none = (
         "so its chance of default from arrears is an assumption"
         if history.behind

@@ -69,7 +69,7 @@ def fit_hazard(
     for rows in blocks(len(trials)):
         for column, name in enumerate(sizes):
             places[rows, column] = clocks[name][rows] + starts[name]
-    cells = places, *(np.require(counts, float, ["C", "W"]) for counts in (trials, events))
+    cells = places, *(np.require(counts, None, ["C", "W"]) for counts in (trials, events))
 
     block = np.repeat(np.arange(len(terms)), [term.basis.shape[1] for term in terms.values()])
     basis, mean = np.zeros((sum(sizes.values()), len(block))), np.zeros(sum(sizes.values()))
@@ -146,8 +146,10 @@ def _likelihood(cells: tuple[np.ndarray, ...], effects: Floats) -> tuple[float, 
         return value, gaps, crossed
 
     starts = range(0, max(len(places), 1), _CELLS_AT_ONCE)
-    parts = in_threads(part, starts) if len(starts) > 1 else [part(0)]
-    value, gaps, crossed = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+    parts = in_threads(part, starts) if len(starts) > 1 else map(part, starts)
+    value, gaps, crossed = next(parts)
+    for more in parts:
+        value, gaps, crossed = value + more[0], gaps + more[1], crossed + more[2]
     return value, gaps, crossed + np.triu(crossed, 1).T
 
 

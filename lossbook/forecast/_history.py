@@ -60,7 +60,7 @@ _CODED = f"""
 """
 
 
-@dataclass(frozen=True)
+@dataclass
 class Columns:
     """Arrays of one length."""
 
@@ -73,7 +73,7 @@ class Columns:
     def keep(self, kept: np.ndarray) -> None:
         """Drops the other rows, a column at a time, so that the history is never held twice."""
         for each in () if kept.all() else fields(self):
-            vars(self)[each.name] = getattr(self, each.name)[kept]
+            setattr(self, each.name, getattr(self, each.name)[kept])
 
     @classmethod
     def join(cls, parts: Iterable[Self]) -> Self:
@@ -86,7 +86,7 @@ class Columns:
         return cls(*columns)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Months(Columns):
     """Loan-months. `left` counts the instalments after that month's, so is 0 in the last."""
 
@@ -102,7 +102,7 @@ class Months(Columns):
     equity: Ints  # a class of the balance ÷ the collateral's value, once that is known
 
 
-@dataclass(frozen=True)
+@dataclass
 class Approaches(Columns):
     """How each default and VT was reached. Columns are 1 to `LOOK_BACK` months before it."""
 

@@ -23,20 +23,22 @@ AHEAD = (1, 2, 3, 5, 8, 12, 24)
 # Prior spreads: of a state's shift, and of the score's level and slope.
 _STATE_SPREAD, _SPREADS = 0.2, np.array([0.2, 0.5])
 _MOST_MONTHS = 60_000
+_KINDS = _MOVED, _TROUBLED, _CLEAN = 1, 2, 3
 _LEAST_SPREAD = 1e-6  # Less than this share of the scores' range is rounding.
 _NO_SHIFTS = pd.DataFrame(
     {"move": [""], "months_ahead": 0, "state": "", "effect": 0.0, "level": 0.0, "slope": 0.0}
 )[:0]
 
 
-def standardise(parts: Sequence[Months], risk: Floats) -> list[Floats]:
-    """What the score adds to the month, the state and the drivers, in standard deviations."""
+def standardise(parts: Sequence[Months], risk: Floats) -> None:
+    """Each score becomes what it adds to month, state and drivers, in standard deviations."""
     first = min(int(part.month.min(initial=np.iinfo(np.int16).max)) for part in parts)
     sizes = [
         max(int(part.month.max(initial=first)) for part in parts) - first + 1,
         max(int(part.state.max(initial=0)) for part in parts) + 1,
     ]
-    centre = next(float(x[0]) for p in parts if len(x := p.behaviour[np.isfinite(p.behaviour)]))
+    scores = (part.behaviour[block] for part in parts for block in blocks(len(part)))
+    centre = next(float(x[0]) for some in scores if len(x := some[np.isfinite(some)]))
 
     def scored(part: Months) -> Iterator[tuple[Ints, Ints, Floats]]:
         """The rows with a score, their month and state as one number, and their score and risk."""
@@ -60,50 +62,66 @@ def standardise(parts: Sequence[Months], risk: Floats) -> list[Floats]:
     slope = products[0, 1] / max(products[1, 1], 1e-9)
     spread = np.sqrt(max(products[0, 0] - slope * products[0, 1], 0) / count.sum())
     usual = means[0] - slope * means[1]
-    found: list[np.ndarray] = [np.full(len(part), np.nan, np.float32) for part in parts]
-    for part, own in zip(parts, found, strict=True):
+    for part in parts:
+        part.behaviour[np.isinf(part.behaviour)] = np.nan
         for rows, cell, values in scored(part):
             added = values[0] - slope * values[1] - usual[cell]
-            own[rows] = np.clip(
+            part.behaviour[rows] = np.clip(
                 added / max(spread, _LEAST_SPREAD * np.abs(usual).max(), 1e-9), -4, 4
             )
-    return found
 
 
 def measure_shifts(
-    months: Months, states: Sequence[str], score: Floats, log_odds: Callable[[str, Months], Floats]
+    months: Months, states: Sequence[str], log_odds: Callable[[str, Months], Floats]
 ) -> pd.DataFrame:
     """For each move, `months_ahead` and today's `state`: what that state adds to the log-odds
-    (`effect`), and what having a behaviour `score` does (`level` and `slope`)."""
-    troubled = months.state != CLEAN
+    (`effect`), and what having a behaviour score does (`level` and `slope`)."""
 
-    def measure(move: tuple[str, np.ndarray, np.ndarray]) -> Iterable[pd.DataFrame]:
-        name, open_, event = move
-        parts = []
-        if MOVES[name].score != "default" or not (open_ & event).any():
-            return []
+    def measure(move: tuple[str, np.ndarray]) -> Iterable[pd.DataFrame]:
+        name, kind = move
         # Even samples of each kind of month stand for them all, so that rare kinds are kept whole.
-        kinds = [open_ & event, open_ & ~event & troubled, open_ & ~event & ~troubled]
-        rows = [np.flatnonzero(kind) for kind in kinds]
-        every = [-(-len(each) // _MOST_MONTHS) or 1 for each in rows]
-        rows = [each[::step] for each, step in zip(rows, every, strict=True)]
+        rows, every = zip(*(_even_sample(kind == each) for each in _KINDS), strict=True)
+        if not len(rows[0]):
+            return []
         sample, weight = np.concatenate(rows), np.repeat(every, list(map(len, rows))).astype(float)
-        hit, offset = event[sample], log_odds(name, months[sample])
+        hit, offset, parts = kind[sample] == _MOVED, log_odds(name, months[sample]), []
         for ahead in AHEAD:
             then = np.maximum(sample - ahead + 1, 0)
             seen = (months.loan[then] == months.loan[sample]) & (ahead < AHEAD[-1])
             seen &= months.month[then] == months.month[sample] - ahead + 1
             start, own = months.state[then[seen]], (hit[seen], offset[seen], weight[seen])
             effect = _by_state(start, len(states), *own) * (ahead > 1)
-            known = np.isfinite(scores := score[then[seen]])
+            known = np.isfinite(scores := months.behaviour[then[seen]])
             shifted = (scores, own[0], own[1] + effect[start], own[2])
             level, slope = _regress(*(each[known] for each in shifted))
             columns = {"move": name, "months_ahead": ahead, "state": states, "effect": effect}
             parts.append(pd.DataFrame(columns | {"level": level, "slope": slope}))
         return parts
 
-    parts = list(chain(*in_threads(measure, trials(months))))
+    parts = list(chain(*in_threads(measure, _kinds(months).items())))
     return pd.concat(parts or [_NO_SHIFTS], ignore_index=True)
+
+
+def _kinds(months: Months) -> dict[str, np.ndarray]:
+    """For each move that leads to default, each month's kind, or 0 if it was not open to it."""
+    names = [name for name, move in MOVES.items() if move.score == "default"]
+    found = {name: np.empty(len(months), np.int8) for name in names}
+    for block in blocks(len(months)):
+        stayed = np.where(months.state[block] == CLEAN, np.int8(_CLEAN), np.int8(_TROUBLED))
+        for name, open_, event in trials(months[block]):
+            if name in found:
+                found[name][block] = open_ * np.where(event, np.int8(_MOVED), stayed)
+    return found
+
+
+def _even_sample(marked: np.ndarray) -> tuple[Ints, int]:
+    """Every so many of the marked rows, and how many."""
+    every, seen, parts = -(-np.count_nonzero(marked) // _MOST_MONTHS) or 1, 0, []
+    for block in blocks(len(marked)):
+        rows = np.flatnonzero(marked[block])
+        parts.append(block.start + rows[-seen % every :: every])
+        seen += len(rows)
+    return np.concatenate(parts), int(every)
 
 
 def _by_state(start: Ints, states: int, hit: np.ndarray, offset: Floats, weight: Floats) -> Floats:

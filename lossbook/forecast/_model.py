@@ -20,7 +20,7 @@ from lossbook.core.months import month_dates, month_number, parse_month
 from lossbook.core.threads import in_threads
 from lossbook.errors import InputError, Skipped
 from lossbook.forecast import _fit
-from lossbook.forecast._cells import counts
+from lossbook.forecast._cells import by_block, counts
 from lossbook.forecast._exposure import measure_exposure
 from lossbook.forecast._fitted import Fitted, View
 from lossbook.forecast._history import read_history
@@ -86,11 +86,18 @@ class ForecastModel(Model):
         if not loans["loan_id"].is_unique:
             twice = loans["loan_id"][loans["loan_id"].duplicated()].iloc[0]
             raise InputError(f"The loan {twice} is repeated in loans. Give each loan one row.")
+        words = [name for name in loans if loans[name].dtype == "str" and name != "loan_id"]
+        loans = loans.astype(dict.fromkeys(words, "category"))  # These take far less room.
+        release_unused()
         history = read_history(loan_months, loans, last, redefault_months, settings.infer_arrears)
         months, approaches, today = history.at_risk, history.approaches, history.today
         if window is not None:
             counted = month_number(list(window))
-            months.keep(np.isin(months.month, counted, kind="table"))
+            months.keep(
+                by_block(
+                    len(months), bool, lambda r: np.isin(months.month[r], counted, kind="table")
+                )
+            )
             approaches = approaches[np.isin(approaches.month, counted)]
         if skip_months_after_entry:
             months.keep((months.entry == 0) | (months.entry > skip_months_after_entry))
@@ -102,8 +109,11 @@ class ForecastModel(Model):
         if collateral:
             found.tables |= collateral.tables
             values = Values(found.tables)
-            months = _fit.with_equity(months, loans, values)
+            _fit.value_equity(months, loans, values)
             fallen = values.recent_falls(len(span), np.zeros(0))
+            del values
+        # What is no longer needed goes as soon as it can, for the sake of a long history.
+        months.balance = np.broadcast_to(np.nan, len(months))
         coded = {"balloon": terms["balloon"] > 0, "halves": terms["halves"].astype(np.int16)}
         if not settings.behaviour_score:
             today = replace(today, behaviour=today.behaviour * np.nan)
@@ -111,14 +121,15 @@ class ForecastModel(Model):
         with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as beside:
             scores = _fit.fit_scores(loans, months, coded["halves"], settings, found)
             coded |= {event: risk_class(score) for event, score in scores.items()}
+            loans = loans[["loan_id"]]
             release_unused()
-            standardised = beside.submit(_fit.behaviour_scores, months, today, scores["default"])
+            behaviour = beside.submit(_fit.standardise_behaviour, months, today, scores["default"])
             states = _fit.fit_moves(
                 history, months, span, coded, default_instalments, fallen, found
             )
-            past, behaviour = standardised.result()
+            behaviour.result()
             release_unused()
-            _fit.fit_memory(months, past, states, span, coded, scores["default"], found)
+            _fit.fit_memory(months, states, span, coded, scores["default"], found)
         found.tables["forecast_exposure"] = measure_exposure(
             approaches, terms["rate"], terms["balloon"], cpr, default_instalments
         )
@@ -134,7 +145,7 @@ class ForecastModel(Model):
                 "apr": 12 * terms["rate"][today.loan],
                 "balloon": terms["balloon"][today.loan],
                 **{f"{event}_score": score[today.loan] for event, score in scores.items()},
-                "behaviour": behaviour.astype(float),
+                "behaviour": today.behaviour.astype(float),
             }
         )
         found.tables["forecast_history"] = _rates_by_month(months.month, months.outcome)

@@ -256,12 +256,16 @@ def count_moves(
             chunks = [{name: merged(name) for name in MOVES}]
             release_unused()
     for name, move in MOVES.items():
-        (keys, tried), (happened, times) = merged(name)
-        events = np.zeros(len(keys))
-        events[np.searchsorted(keys, happened)] = times
-        clocks = dict(zip(move.clocks, _cells.levels(keys, shapes[name]), strict=True))
-        counted = {"trials": tried.astype(float), "events": events}
-        yield name, pd.DataFrame(counted | clocks, copy=False)
+        yield name, _table(move, shapes[name], *merged(name))
+
+
+def _table(
+    move: Move, shape: list[int], tried: tuple[Ints, Ints], happened: tuple[Ints, Ints]
+) -> pd.DataFrame:
+    (keys, count), events = tried, np.zeros_like(tried[1])
+    events[np.searchsorted(keys, happened[0])] = happened[1]
+    clocks = dict(zip(move.clocks, _cells.levels(keys, shape), strict=True))
+    return pd.DataFrame({"trials": count, "events": events} | clocks, copy=False)
 
 
 def destinations(months: Months, states: int) -> dict[str, Floats]:

@@ -10,6 +10,8 @@ from support import compute
 
 from lossbook.errors import ConfigError, InputError
 from lossbook.forecast import ForecastModel
+from lossbook.forecast._drivers import Candidates, Experience
+from lossbook.forecast._memory import _even_sample
 from lossbook.forecast.sources import MultiState
 from lossbook.simulation import expect
 
@@ -149,9 +151,30 @@ def test_a_tape_with_no_arrears_still_gets_its_defaults(small, infer):
 
 def test_a_history_counted_in_many_chunks_gives_the_same_model(tmp_path, monkeypatch):
     book = book_of(tmp_path, 1500, AS_OF + 1)
-    whole = fitted(book).tables["forecast_effects"]
+    whole = fitted(book).tables
     monkeypatch.setattr("lossbook.forecast._moves._CHUNK", len(book.loan_months) // 20)
-    pd.testing.assert_frame_equal(fitted(book).tables["forecast_effects"], whole, check_exact=True)
+    monkeypatch.setattr("lossbook.forecast._fit._LONG_HISTORY", 0)
+    for name, table in fitted(book).tables.items():
+        pd.testing.assert_frame_equal(table, whole[name], check_exact=True)
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.9])
+def test_a_sample_that_is_taken_a_block_at_a_time_is_even(share):
+    marked = np.random.default_rng(0).random(300_000) < share
+    rows, every = _even_sample(marked)
+    assert every == (5 if share == 0.9 else 1)
+    np.testing.assert_array_equal(rows, np.flatnonzero(marked)[::every])
+
+
+def test_a_planted_driver_is_found_in_a_book_too_large_to_take_whole(monkeypatch):
+    monkeypatch.setattr("lossbook.forecast._drivers._MOST_LOANS", 15_000)
+    rng, size = np.random.default_rng(0), 60_000
+    loans = pd.DataFrame({"grade": rng.choice(["a", "b"], size), "branch": rng.choice(5, size)})
+    events = rng.poisson(np.where(loans["grade"] == "b", 0.2, 0.1), (2, size)).astype(float)
+    seen = Experience(events, np.full((2, size), 0.15))
+    assert 10_000 < len(seen.sample(size)[0]) <= 15_000
+    effects = Candidates(loans, None, ()).choose(seen)[1].set_index("label")["effect"]
+    assert effects["b"] - effects["a"] == pytest.approx(np.log(2), abs=0.1)
 
 
 def test_a_loan_that_is_listed_twice_is_refused(book):
