@@ -33,7 +33,7 @@ def collateral_of(results: Results) -> "CollateralModel | None":
 
 
 def values_of(results: Results) -> Values | None:
-    """Several stages ask, some of them many times, so the last answer is kept unless it is large."""
+    """Several stages ask, some many times, so the last answer is kept unless it is large."""
     if not results.has("collateral_parameters"):
         return None
     results.uses(COLLATERAL_TABLES)

@@ -21,6 +21,7 @@ from lossbook.pipelines._jobs import covers
 from lossbook.pipelines._progress import RunProgress
 from lossbook.pipelines._project import Project
 from lossbook.pipelines._sources import PARTITION_TAG, observe_first_reading, observe_settings
+from lossbook.pipelines._sqlite import reusing_connections
 from lossbook.pipelines._worker import Workers
 from lossbook.store import Store
 from lossbook.store.records import Record
@@ -52,12 +53,13 @@ class Book:
         @dg.resource(description="The tape, its config and its output folder.")
         def book(context: dg.InitResourceContext) -> Iterator[Book]:
             assert context.instance is not None and context.run is not None
-            with suppress(LossbookError):  # The first stage meets it again, and reports it.
-                observe_settings(context.instance, self.project, self.config)
-            observe_first_reading(context.instance, context.run)
-            with self._alive(context.run.run_id), self._turn_to_publish(context.run):
-                publish_earlier_months(context.instance, context.run, self.project, self.config)
-                yield self
+            with reusing_connections(self.project.out.absolute() / "dagster"):
+                with suppress(LossbookError):  # The first stage meets it again, and reports it.
+                    observe_settings(context.instance, self.project, self.config)
+                observe_first_reading(context.instance, context.run)
+                with self._alive(context.run.run_id), self._turn_to_publish(context.run):
+                    publish_earlier_months(context.instance, context.run, self.project, self.config)
+                    yield self
 
         return book
 

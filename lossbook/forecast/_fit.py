@@ -35,7 +35,8 @@ def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
     financed, apr, term, balloon, deposit, stated = numbers.fillna(0).to_numpy().T
     instalment = np.where(stated > 0, stated, level_instalment(financed, apr / 12, term, balloon))
     halves = (instalment * term + balloon - deposit) / 2 / np.maximum(instalment, 0.01)
-    return {"rate": apr / 12, "balloon": balloon, "halves": np.ceil(halves.clip(0, term).round(6))}
+    halves = np.ceil(halves.clip(0, term).round(6)).astype(np.int16)
+    return {"rate": apr / 12, "balloon": balloon.copy(), "halves": halves}
 
 
 def value_equity(months: Months, loans: pd.DataFrame, values: Values) -> None:

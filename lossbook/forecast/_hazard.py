@@ -69,7 +69,8 @@ def fit_hazard(
     for rows in blocks(len(trials)):
         for column, name in enumerate(sizes):
             places[rows, column] = clocks[name][rows] + starts[name]
-    cells = places, *(np.require(counts, None, ["C", "W"]) for counts in (trials, events))
+    trials, events = (np.require(counts, None, ["C", "W"]) for counts in (trials, events))
+    cells = places, trials, events
 
     block = np.repeat(np.arange(len(terms)), [term.basis.shape[1] for term in terms.values()])
     basis, mean = np.zeros((sum(sizes.values()), len(block))), np.zeros(sum(sizes.values()))

@@ -98,7 +98,7 @@ class ForecastModel(Model):
                     len(months), bool, lambda r: np.isin(months.month[r], counted, kind="table")
                 )
             )
-            approaches = approaches[np.isin(approaches.month, counted)]
+            approaches.keep(np.isin(approaches.month, counted))
         if skip_months_after_entry:
             months.keep((months.entry == 0) | (months.entry > skip_months_after_entry))
         if not (months.age > 0).any():
@@ -114,7 +114,7 @@ class ForecastModel(Model):
             del values
         # What is no longer needed goes as soon as it can, for the sake of a long history.
         months.balance = np.broadcast_to(np.nan, len(months))
-        coded = {"balloon": terms["balloon"] > 0, "halves": terms["halves"].astype(np.int16)}
+        coded = {"balloon": terms["balloon"] > 0, "halves": terms["halves"]}
         if not settings.behaviour_score:
             today = replace(today, behaviour=today.behaviour * np.nan)
         # Threaded linear algebra would round differently with the number of cores.

@@ -134,7 +134,8 @@ class Results:
         # By way of Arrow, text is not made into Python objects first.
         text = self.connection.sql(select(words)).to_arrow_table()
         filled = [name for name in words if text[name].null_count < len(text)]
-        parts = [text.select(filled).to_pandas()]
+        # A copy, since DuckDB would keep every column's memory for as long as one is in use.
+        parts = [text.select(filled).combine_chunks().to_pandas()]
         if others := [name for name in names if name not in filled]:
             parts.append(self.connection.execute(select(others)).df())
         return pd.concat(parts, axis=1)[names]
