@@ -24,6 +24,8 @@ test-daemon: install
 	$(BIN)/pytest -q -m daemon
 
 # The oldest releases that pyproject.toml allows, with the newest of whatever they need.
+# Its numba would otherwise throw away the kernels that the other tests have compiled.
+test-lowest: export NUMBA_CACHE_DIR = $(CURDIR)/build/lowest/kernels
 test-lowest: | $(UV)
 	rm -rf build/lowest
 	$(UV) venv --quiet --python $(PYTHON) build/lowest/venv

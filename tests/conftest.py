@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from lossbook.store.results import Results
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 DEMO_LOANS = 6000
+
+gc.set_threshold(100_000)  # As the command line does, for the same reason.
 
 
 @pytest.fixture(scope="session", autouse=True)
