@@ -7,6 +7,8 @@ import numpy as np
 from lossbook.simulation._kernel import CHUNK
 from lossbook.simulation._pool import Pool
 
+_LOANS_AT_ONCE = 1 << 17
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -21,14 +23,17 @@ class Chunk:
 
 def rough_hazards(pool: Pool) -> np.ndarray:
     """(event, loan): the sum of the monthly default and VT rates to the horizon."""
-    ages = pool._rates.shape[2]
-    start, end = (
-        pool._curve * ages + np.minimum(pool._start + months, ages - 1)
-        for months in (0, np.minimum(pool._life, pool.horizon))
-    )
-    total = np.empty_like(pool._rates[0])  # Large, if each loan has a curve of its own.
-    sums = (rates.cumsum(axis=1, out=total) for rates in pool._rates[:2])
-    return np.array([each.take(end) - each.take(start) for each in sums])
+    ages, found = pool._rates.shape[2], np.empty((2, len(pool)), pool._rates.dtype)
+    for first in range(0, len(pool), _LOANS_AT_ONCE):  # Each may have a curve of its own.
+        rows = slice(first, first + _LOANS_AT_ONCE)
+        curve, age = pool._curve[rows], pool._start[rows]
+        total = pool._rates[:2, curve.min() : curve.max() + 1].cumsum(axis=2).reshape(2, -1)
+        start, end = (
+            (curve - curve.min()) * ages + np.minimum(age + months, ages - 1)
+            for months in (0, np.minimum(pool._life[rows], pool.horizon))
+        )
+        found[:, rows] = total.take(end, axis=1) - total.take(start, axis=1)
+    return found
 
 
 def split(pool: Pool, hazards: np.ndarray) -> list[Chunk]:

@@ -36,7 +36,7 @@ from lossbook.store.step import AbsentColumn, Step
 # These change no byte of a result.
 _WHERE_WORK_RUNS = ("threads", "shards", "scheduler")
 # A quicker stage leaves too little memory behind to be worth handing back.
-_HEAVY_SECONDS = 3
+_HEAVY_SECONDS = 1
 
 
 class OutOfDate(StoreError):

@@ -13,6 +13,7 @@ from simulation_pools import curve, loans, mixed
 from lossbook.simulation import (
     Dependence,
     Exposure,
+    _chunks,
     build_pool,
     expect,
     simulate,
@@ -171,3 +172,18 @@ def test_reference_pool_sub_sampled(reference_pool):
     result = simulate_subsamples(reference_pool, loans=1000, subruns=100)
     assert tail_ratios(result.risk, result.expected) == pytest.approx([4.38, 2.09, 3.45], rel=0.03)
     assert "overstates the tail" in result.notes[0]
+
+
+def test_rough_hazards_are_the_sums_of_each_loans_own_rates(monkeypatch):
+    monkeypatch.setattr(_chunks, "_LOANS_AT_ONCE", 7)
+    rng, ages = np.random.default_rng(0), np.arange(25)
+    rate = rng.uniform(0, 0.05, 30)
+    curves = pd.concat(
+        pd.DataFrame({"curve": n, "month": ages, "cum_pd": 1 - (1 - h) ** ages, "cum_vt": 0.0})
+        for n, h in enumerate(rate)
+    )
+    loans = pd.DataFrame({"curve": rng.permutation(30), "age_months": rng.integers(0, 24, 30)})
+    loans = loans.assign(loan_id=range(30), balance=1, apr=0, term_months=24, lgd=1, lgvt=1)
+    found = _chunks.rough_hazards(build_pool(loans, curves, horizon=12))
+    months = np.minimum(24 - loans["age_months"], 12)
+    np.testing.assert_allclose(found, [rate[loans["curve"]] * months, 0 * rate], atol=1e-6)
