@@ -15,6 +15,14 @@ DEMO_LOANS = 6000
 gc.set_threshold(100_000)  # As the command line does, for the same reason.
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test that needs the whole demo is long, however little it then does."""
+    for item in items:
+        if "demo_out" in item.fixturenames:
+            item.add_marker(pytest.mark.long)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def no_wait_for_the_disk():
     """Only a power cut could tell. Commands that run in a process of their own still wait."""

@@ -23,6 +23,8 @@ PRICES = 100 * np.exp(
 )
 CONFIG = {"simulation": {"scenarios": 1000}, "stress": {"slump": {"vehicle_value_fall": 0.2}}}
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def book(tmp_path_factory):
@@ -102,7 +104,6 @@ def test_a_fall_in_prices_brings_more_cars_back_and_prices_give_the_losses_a_tai
         assert figures["quantiles"]["0.99"] > 1.5 * figures["expected_loss"]
 
 
-@pytest.mark.long
 def test_with_no_asset_values_the_index_moves_nothing(tmp_path):
     tape = write_pcp_book(tmp_path / "with", 1500, PRICES[:20])
     loans = pd.read_parquet(tape / "loans.parquet").drop(columns=["asset_value", "deposit"])

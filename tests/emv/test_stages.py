@@ -26,6 +26,8 @@ SCENARIOS = """as_of,scenario,weight,month,unemployment,vehicle_value_fall
 # Defaults are made common, so that a small book measures them well.
 PLANTED = Parameters(default_intercept=-2.6)
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
@@ -248,7 +250,6 @@ def test_a_misspelt_scenario_series_is_refused(world):
         world.run("emv_forecast", emv={"scenarios": path})
 
 
-@pytest.mark.long
 def test_a_real_pool_of_130_defaults_admits_that_it_cannot_see_a_cycle(shared_data):
     results = compute(shared_data / "ally-2017", "capital_irb")
     row = results.frame("emv_parameters").iloc[0]

@@ -15,6 +15,8 @@ PLANTED = Parameters(default_intercept=-2.2)
 KEY = ["loan_id", "default_number"]
 CONFIG = {"workout": {"max_months": 24}, "lgd": {"champion": "cure_segments"}}
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def book():

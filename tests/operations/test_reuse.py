@@ -16,6 +16,8 @@ from lossbook.store.space import drop_earlier_hindsight
 OCTOBER, NOVEMBER = dt.date(2025, 10, 1), dt.date(2025, 11, 1)
 TABLES = ("curves", "workouts", "forecast_effects")
 
+pytestmark = pytest.mark.long
+
 
 def cash_flow_comes_late(book):
     with (book.tape / "cashflows.csv").open("r+") as flows:

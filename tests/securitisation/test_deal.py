@@ -21,6 +21,8 @@ TRANCHES = [
     {"name": "C", "attachment": 0, "detachment": 0.01, "sold": False},
 ]
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def deal(demo_tape, demo_out, tmp_path_factory):
@@ -83,7 +85,6 @@ def test_tranches_add_up_to_the_pool_in_every_model(deal):
     assert all(check.passed for check in results.checks if check.table.startswith("securit"))
 
 
-@pytest.mark.long
 def test_the_whole_pools_enhancement_is_the_engines_quantile(deal):
     for_life = {"simulation": SimulationSettings(horizon=72)}
     summary = deal(["simulation_risk"], for_life).summary
@@ -119,7 +120,6 @@ def test_the_vectors_roll_forward_and_recover_what_is_not_lost(deal):
     assert cash + loss == pytest.approx(flows["opening_balance"][0], rel=1e-5)
 
 
-@pytest.mark.long
 def test_a_filter_and_a_list_choose_the_same_pool_and_recalibrate_nothing(deal, tmp_path):
     whole = deal()
     loans = whole.frame("pool").merge(whole.frame("loans", ["loan_id", "portfolio"]))
@@ -138,7 +138,6 @@ def test_a_filter_and_a_list_choose_the_same_pool_and_recalibrate_nothing(deal, 
         deal(pool_filter="balance < 0")
 
 
-@pytest.mark.long
 def test_a_book_as_its_own_peer_gives_its_own_results_and_a_notch_raises_them(deal, demo_out):
     own, peer = deal(), str(next((demo_out / "reports").glob("20*")))
     mean = figures(own, "expected_loss")

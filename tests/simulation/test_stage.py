@@ -28,6 +28,8 @@ CASES = {
     "slow": {"cpr": 0.5, "vt_multiplier": 0},
 }
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):

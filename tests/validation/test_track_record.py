@@ -20,6 +20,8 @@ from lossbook.validation.track_record import forecast_dates, score_table
 THEN, MONTHS = month(23), 36
 QUICK = "[simulation]\nscenarios = 1000\n"
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def tape(tmp_path_factory):
