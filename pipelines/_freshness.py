@@ -4,6 +4,7 @@ Dagster's own freshness policies ask when an asset last ran, so a rerun of an ol
 """
 
 import datetime as dt
+import time
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -36,9 +37,13 @@ def freshness(project: Project, settings: OperationSettings) -> dg.Definitions:
     )
     def watch(context: dg.SensorEvaluationContext) -> dg.SensorResult:
         """Checks the report again when a deadline passes with no run."""
+        # The UI hides a check that is not in a later second than the report, so one always follows.
+        made = context.instance.fetch_materializations(ON_TIME.asset_key, limit=1).records
+        if made and int(time.time()) <= made[0].timestamp:
+            return dg.SensorResult(cursor=context.cursor)
         found = verdict()
+        seen = f"{found['description']} {made[0].storage_id if made else ''}"
         event = dg.AssetCheckEvaluation(ON_TIME.asset_key, ON_TIME.name, **found)
-        events = [] if found["description"] == context.cursor else [event]
-        return dg.SensorResult(asset_events=events, cursor=found["description"])
+        return dg.SensorResult(asset_events=[] if seen == context.cursor else [event], cursor=seen)
 
     return dg.Definitions(asset_checks=[check], sensors=[watch])
