@@ -16,6 +16,7 @@ import pandas as pd
 
 from lossbook.collateral.values import Values
 from lossbook.core.ids import Register
+from lossbook.core.memory import release_unused
 from lossbook.errors import InputError
 from lossbook.forecast import _hand_backs
 from lossbook.forecast._fitted import Fitted, View
@@ -148,7 +149,9 @@ class Forecast(ABC):
         The loans' `lgvt` is before any fall in prices, and before any `lgvt_multiplier`.
         `sale_share` is the part of what a default recovers that moves with prices.
         """
+        release_unused()  # A large book's memory peaks as its pool is built.
         pool = self._pool(loans, horizon, scenario, **options)
+        release_unused()
         loans, falls = pool.as_scheduled(loans), self.price_falls(horizon + YEAR, scenario)
         if self.values and self._lgvt_by_equity:
             lgvt = np.zeros((len(pool), horizon), np.float32)
