@@ -32,6 +32,7 @@ def ex102_record(number: int, rng: random.Random) -> str:
         "originationDate": f"{rng.randint(1, 12):02}/2023",
         "originalLoanTerm": rng.choice([48, 60, 72]),
         "originalLoanAmount": f"{amount:.2f}",
+        "vehicleValueAmount": f"{amount * 1.1:.2f}",
         "vehicleModelYear": rng.randint(2015, 2023),
         "obligorCreditScore": rng.randint(500, 850),
         "obligorGeographicLocation": rng.choice(["OH", "TX", "CA"]),
