@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lossbook.core.blocks import blocks
 from lossbook.core.regression import Newton, maximise
-from lossbook.forecast._cells import blocks, counts, flat_index
+from lossbook.forecast._cells import counts, flat_index
 from lossbook.forecast._states import Floats, Ints
 
 MISSING = "(missing)"

@@ -9,12 +9,12 @@ import pandas as pd
 
 from lossbook.collateral.values import Values
 from lossbook.core.amortisation import level_instalment
+from lossbook.core.blocks import blocks, by_block
 from lossbook.core.model import Findings
 from lossbook.core.threads import in_threads
 from lossbook.curves.inputs import origination_ltv
 from lossbook.errors import ConfigError
 from lossbook.forecast import _drivers, _memory, _moves
-from lossbook.forecast._cells import blocks, by_block
 from lossbook.forecast._fitted import Effects, effect_rows
 from lossbook.forecast._hazard import fit_hazard
 from lossbook.forecast._history import History, Months

@@ -13,10 +13,10 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import linalg, special
 
+from lossbook.core.blocks import blocks
 from lossbook.core.compiled import compiled
 from lossbook.core.regression import Newton, maximise
 from lossbook.core.threads import in_threads
-from lossbook.forecast._cells import blocks
 from lossbook.forecast._states import Floats, Ints
 
 _MULTIPLES = np.geomspace(0.002, 1, 50)

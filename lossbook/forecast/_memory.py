@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from lossbook.core.blocks import blocks
 from lossbook.core.regression import Newton, maximise
 from lossbook.core.threads import in_threads
-from lossbook.forecast._cells import blocks, flat_index
+from lossbook.forecast._cells import flat_index
 from lossbook.forecast._history import Months
 from lossbook.forecast._moves import MOVES, trials
 from lossbook.forecast._states import CLEAN, Floats, Ints

@@ -14,13 +14,14 @@ from threadpoolctl import threadpool_limits
 from lossbook.charts import Chart
 from lossbook.collateral import CollateralModel
 from lossbook.collateral.values import Values
+from lossbook.core.blocks import by_block
 from lossbook.core.memory import release_unused
 from lossbook.core.model import Findings, Model
 from lossbook.core.months import month_dates, month_number, parse_month
 from lossbook.core.threads import in_threads
 from lossbook.errors import InputError, Skipped
 from lossbook.forecast import _fit
-from lossbook.forecast._cells import by_block, counts
+from lossbook.forecast._cells import counts
 from lossbook.forecast._exposure import measure_exposure
 from lossbook.forecast._fitted import Fitted, View
 from lossbook.forecast._history import read_history

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from lossbook.core.blocks import blocks
 from lossbook.core.memory import release_unused
 from lossbook.core.threads import in_threads
 from lossbook.forecast import _cells
@@ -237,7 +238,7 @@ def count_moves(
 
     def count(rows: slice) -> dict[str, list[tuple[Ints, Ints]]]:
         chunk = months[rows]
-        parts = [keys_of(chunk[block]) for block in _cells.blocks(len(chunk))]
+        parts = [keys_of(chunk[block]) for block in blocks(len(chunk))]
         return {
             name: [
                 _cells.distinct(np.concatenate(keys))
@@ -250,7 +251,7 @@ def count_moves(
         return list(map(_cells.merged, zip(*(chunk.pop(name) for chunk in chunks), strict=True)))
 
     chunks: list[dict[str, list[tuple[Ints, Ints]]]] = []
-    for chunk in in_threads(count, _cells.blocks(len(months), _CHUNK)):
+    for chunk in in_threads(count, blocks(len(months), _CHUNK)):
         chunks.append(chunk)
         if len(chunks) > _CHUNKS_HELD:  # Most cells recur from one chunk to the next.
             chunks = [{name: merged(name) for name in MOVES}]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from lossbook.core.blocks import blocks
 from lossbook.core.model import Findings
 from lossbook.core.months import month_dates, month_number
 from lossbook.forecast._states import DEEPEST, YEAR, state_names
@@ -40,8 +41,7 @@ class LoanMonths:
 
     def _slices(self) -> Iterator[pa.RecordBatch]:
         size = _SLICE_CELLS // self._life.max()
-        for first in range(0, len(self._loans), size):
-            part = slice(first, first + size)
+        for part in blocks(len(self._loans), size):
             loans, life = self._loans.iloc[part], self._life[part]
             horizon = int(life.max())
             exits = np.zeros((3, len(loans), horizon))

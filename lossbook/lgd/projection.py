@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from lossbook.collateral.values import Values
 from lossbook.core.amortisation import balance_after
+from lossbook.core.blocks import blocks
 from lossbook.core.regression import Floats
 from lossbook.errors import Skipped
 from lossbook.lgd._binning import column, finite, numbers
@@ -125,8 +126,8 @@ class Projection:
         share = (np.arange(STRIDE) / STRIDE).astype(np.float32)
         loans = as_categories(loans, self.own_drivers)
         result = np.empty((len(loans), horizon), np.float32)
-        for start in range(0, len(loans), CHUNK):
-            chunk = loans.iloc[start : start + CHUNK]
+        for block in blocks(len(loans), CHUNK):
+            chunk = loans.iloc[block]
             needed = knots < _months_left(chunk)[:, None] + STRIDE
             rows, places = np.nonzero(needed)
             lgd = self.predict(self.drivers(chunk, rows, knots[places]), falls[places]).astype(
@@ -136,7 +137,7 @@ class Projection:
             at = lgd[needed.ravel().cumsum() - 1].reshape(needed.shape)
             before, rise = at[:, :-1], np.diff(at)
             for offset, part in enumerate(share):
-                months = result[start : start + CHUNK, offset::STRIDE]
+                months = result[block, offset::STRIDE]
                 months[:] = (before + rise * part)[:, : months.shape[1]]
         return result
 

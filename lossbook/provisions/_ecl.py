@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lossbook.forecast._cells import blocks
+from lossbook.core.blocks import blocks
 from lossbook.forecast._hand_backs import reaching
 from lossbook.forecast._states import YEAR, Floats, Ints
 from lossbook.forecast.sources import Economy, Forecast, in_chunks, months_left

@@ -10,6 +10,7 @@ import pandas as pd
 
 from lossbook.charts import Chart
 from lossbook.charts.collections import spell_chances
+from lossbook.core.blocks import blocks
 from lossbook.core.model import Findings, Model
 from lossbook.errors import InputError
 from lossbook.recoveries._chain import Chain, Policy
@@ -242,8 +243,7 @@ class CollectionsModel(Model):
         balance, noise = debts["balance"].to_numpy(float), self._payer.amounts.monthly_variance
 
         flows = np.empty((3, len(debts), horizon))
-        for begin in range(0, len(debts), _CHUNK):
-            i = slice(begin, begin + _CHUNK)
+        for i in blocks(len(debts), _CHUNK):
             flows[:, i] = project(
                 *(chain.paying, chain.odds, chain.stay, chain.switch, chain.exit),
                 *(state[i], months[i], debtor_odds[i], month_odds),

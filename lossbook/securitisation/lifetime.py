@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from lossbook.core.blocks import blocks
 from lossbook.securitisation import _correlation as correlation
 from lossbook.securitisation import _given
 from lossbook.securitisation._copula import simulate_subgroups
@@ -25,8 +26,8 @@ def laws(pool: Pool, rows: NDArray, rates: pd.Series, seasoning: pd.DataFrame) -
     horizon = pool.horizon
     events, variance = np.zeros(2), np.zeros(2)
     by_month, effect = np.zeros((2, horizon)), np.zeros((2, horizon))
-    for first in range(0, len(rows), _CHUNK):
-        part = pool.select(rows[first : first + _CHUNK])
+    for block in blocks(len(rows), _CHUNK):
+        part = pool.select(rows[block])
         cohort, chance, hazard, stays = chances(
             rates, seasoning, part._age, part._instalments, horizon
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lossbook.core.blocks import blocks
 from lossbook.simulation._kernel import CHUNK
 from lossbook.simulation._pool import Pool
 
@@ -24,8 +25,7 @@ class Chunk:
 def rough_hazards(pool: Pool) -> np.ndarray:
     """(event, loan): the sum of the monthly default and VT rates to the horizon."""
     ages, found = pool._rates.shape[2], np.empty((2, len(pool)), pool._rates.dtype)
-    for first in range(0, len(pool), _LOANS_AT_ONCE):  # Each may have a curve of its own.
-        rows = slice(first, first + _LOANS_AT_ONCE)
+    for rows in blocks(len(pool), _LOANS_AT_ONCE):  # Each may have a curve of its own.
         curve, age = pool._curve[rows], pool._start[rows]
         total = pool._rates[:2, curve.min() : curve.max() + 1].cumsum(axis=2).reshape(2, -1)
         start, end = (
