@@ -53,6 +53,11 @@ def covers(run: dg.DagsterRun, stages: list[Stage]) -> bool:
     return tables <= (run.asset_selection or set())
 
 
+def stages_of(run: dg.DagsterRun) -> list[Stage]:
+    """Those that the run makes whole, in running order."""
+    return [stage for stage in pipeline().stages if covers(run, [stage])]
+
+
 def restatement_job(project: Project) -> dg.JobDefinition:
     @dg.op
     def compare_tape(context: dg.OpExecutionContext) -> None:

@@ -4,8 +4,8 @@ import datetime as dt
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,20 @@ from filelock import FileLock, Timeout
 from lossbook.assets import pipeline
 from lossbook.config import Config
 from lossbook.core.announce import announcing
+from lossbook.core.months import parse_month
 from lossbook.errors import LossbookError
 from lossbook.pipelines._backfill import publish_earlier_months
-from lossbook.pipelines._jobs import covers
+from lossbook.pipelines._jobs import JOBS, covers, stages_of
 from lossbook.pipelines._progress import RunProgress
 from lossbook.pipelines._project import Project
-from lossbook.pipelines._sources import PARTITION_TAG, observe_first_reading, observe_settings
+from lossbook.pipelines._sources import (
+    PARTITION_TAG,
+    month_of,
+    observe_first_reading,
+    observe_settings,
+)
 from lossbook.pipelines._sqlite import reusing_connections
-from lossbook.pipelines._worker import Workers
+from lossbook.pipelines._worker import Processes, Workers
 from lossbook.store import Store
 from lossbook.store.records import Record
 from lossbook.store.stage import Stage
@@ -30,12 +36,16 @@ from lossbook.store.stage import Stage
 
 @dataclass(frozen=True)
 class Book:
-    """Without a fixed `config` the file is read for each stage, so an edit needs no reload."""
+    """Without a fixed `config` the file is read for each stage, so an edit needs no reload.
+
+    `in_process` says that every run, and not only those of our own jobs, stays in one process.
+    """
 
     project: Project
     config: Config | None = None
     progress: RunProgress | None = None
     workers: Workers | None = None
+    in_process: bool = False
 
     def materialise(
         self, stage: Stage, month: dt.date, case: str | None, log: Callable[[str], None]
@@ -59,7 +69,8 @@ class Book:
                 observe_first_reading(context.instance, context.run)
                 with self._alive(context.run.run_id), self._turn_to_publish(context.run):
                     publish_earlier_months(context.instance, context.run, self.project, self.config)
-                    yield self
+                    with self._with_workers(context) as ready:
+                        yield ready
 
         return book
 
@@ -73,6 +84,25 @@ class Book:
                     if sign.exists() and run is not None and not run.is_finished:
                         instance.report_run_failed(run, "The run's process was killed.")
                 _remove(sign, lock)
+
+    @contextmanager
+    def _with_workers(self, context: dg.InitResourceContext) -> Iterator["Book"]:
+        """For a run of the UI or the schedule. `lossbook run` brings its own."""
+        assert context.run is not None and context.log is not None
+        stages, run = stages_of(context.run), None
+        in_process = self.in_process or context.run.job_name in JOBS.values()
+        if in_process and self.workers is None and month_of(context.run) and len(stages) > 1:
+            with suppress(LossbookError):  # The first stage meets it again, and reports it.
+                run = self.project.run(parse_month(month_of(context.run)), self.config)
+        if run is None:
+            yield self
+            return
+        with (
+            run.store.lock(run.key),
+            closing(Processes()) as processes,
+            closing(Workers(run, context.log.info, processes, stages)) as workers,
+        ):
+            yield replace(self, workers=workers)
 
     @contextmanager
     def _turn_to_publish(self, run: dg.DagsterRun) -> Iterator[None]:

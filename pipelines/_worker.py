@@ -1,4 +1,4 @@
-"""Two worker processes that compute a month's stages for `lossbook run`.
+"""Two worker processes that compute a month's stages ahead of Dagster.
 
 Most models use one core, and so does Dagster's bookkeeping. So each stale stage is handed to a
 worker as soon as its inputs are made. When Dagster reaches the stage it waits for the worker,
@@ -14,8 +14,9 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from graphlib import TopologicalSorter
 from queue import SimpleQueue
 from typing import Any
@@ -36,7 +37,10 @@ from lossbook.store.stage import Stage
 # In a smaller book, starting Python again costs more than it saves. In a larger one, SQL keeps
 # the cores busy and memory is what runs short.
 LOAN_MONTHS = range(20_000, 20_000_000)
+# One job is a part of the month, so its workers have less time in which to repay their start.
+LOAN_MONTHS_FOR_A_JOB = range(1_000_000, LOAN_MONTHS.stop)
 _WORKERS = 2
+_SIZED_BY = "typed_performance"
 _BACKTEST, _EARLIER_MONTH = "backtest_tests", "the backtest's earlier month"
 
 
@@ -64,10 +68,22 @@ class Processes:
 
 
 class Workers:
-    """The run's side, for the holder of the month's lock."""
+    """The run's side, for the holder of the month's lock. `job` confines it to these stages."""
 
-    def __init__(self, run: Run, tell: Callable[[str], None], processes: Processes) -> None:
+    def __init__(
+        self,
+        run: Run,
+        tell: Callable[[str], None],
+        processes: Processes,
+        job: Sequence[Stage] | None = None,
+    ) -> None:
+        from lossbook.simulation._engine import cores
+
         self._run, self._tell, self._processes = run, tell, processes
+        self._stages = run.graph.stages if job is None else job
+        self._sizes = LOAN_MONTHS if job is None else LOAN_MONTHS_FOR_A_JOB
+        self._reading = run.graph.needed_for([_SIZED_BY])
+        self._to_start = run.config.operations.second_process and cores() > 1
         self._threads: list[threading.Thread] = []
         self._order: TopologicalSorter[str] = TopologicalSorter()
         self._changed = threading.Condition()
@@ -77,18 +93,21 @@ class Workers:
         self._seconds: dict[str, float] = {}
 
     def start(self) -> None:
-        """Read the tape here, as its size says whether workers would pay."""
-        from lossbook.simulation._engine import cores
+        """Read the tape now, so that the workers are busy while Dagster loads."""
+        with suppress(LossbookError):
+            for stage in self._reading if self._to_start else ():
+                self._seconds[stage.name] = _compute(self._run, stage.name)
+            self._hand_out()
 
-        run = self._run
-        if not run.config.operations.second_process or cores() < 2:
+    def _hand_out(self) -> None:
+        """Once the tape is read, as its size says whether workers would pay."""
+        if not self._to_start:
             return
+        self._to_start, run = False, replace(self._run)  # It then reads the records afresh.
         try:
-            for stage in run.graph.needed_for(["typed_performance"]):
-                self._seconds[stage.name] = _compute(run, stage.name)
-            if run.results().stored("typed_performance").rows not in LOAN_MONTHS:
+            if run.results().stored(_SIZED_BY).rows not in self._sizes:
                 return
-            tasks = _tasks(run)
+            tasks = _tasks(run, [stage for stage in self._stages if stage not in self._reading])
         except LossbookError:
             return
         self._waiting, self._order = list(tasks), TopologicalSorter(tasks)
@@ -99,6 +118,8 @@ class Workers:
 
     def wait_for(self, stage: Stage, case: str | None) -> float | None:
         """The seconds that the stage took, if it has been computed ahead of Dagster."""
+        if stage not in self._reading:
+            self._hand_out()
         task = record_key(stage.name, case)
         needed = {task, _EARLIER_MONTH} if _BACKTEST in stage.tables else {task}
         with self._changed:
@@ -157,23 +178,23 @@ class Workers:
         return None
 
 
-def _tasks(run: Run) -> dict[str, set[str]]:
-    """The stale stages in running order, each with those that it waits for.
+def _tasks(run: Run, stages: Sequence[Stage]) -> dict[str, set[str]]:
+    """The stale ones of these stages in running order, each with those that it waits for.
 
     The report is left to the run, which makes it when it is this month's turn to publish. If an
     earlier month has changed by then, the run finds the stages that read it stale again.
     """
     graph, stale = run.graph, stale_stages(run, ())
     tasks: dict[str, set[str]] = {}
-    for stage in (stage for stage in graph.stages if not stage.publishes):
+    for stage in (stage for stage in stages if not stage.publishes):
         for case in run.partitions(stage):
             if (task := record_key(stage.name, case)) in stale:
                 parents = {record_key(maker.name, at) for _, maker, at in run.parents(stage, case)}
-                tasks[task] = parents & stale.keys()
+                tasks[task] = parents & tasks.keys()
         if _BACKTEST in stage.tables and stage.name in tasks:
             tasks[stage.name].add(_EARLIER_MONTH)
             dated = {graph.maker(table).name for table in DATED_BY}
-            tasks = {_EARLIER_MONTH: dated & stale.keys(), **tasks}  # It is the longest.
+            tasks = {_EARLIER_MONTH: dated & tasks.keys(), **tasks}  # It is the longest.
     return tasks
 
 

@@ -45,7 +45,7 @@ def build_definitions(
 @dg.definitions
 def definitions() -> dg.Definitions:
     """What `lossbook ui` and workspace.yaml load."""
-    ours = _definitions(Book(Project.from_environment()))
+    ours = _definitions(Book(Project.from_environment(), in_process=True))
     return dg.Definitions.merge(ours, dg.Definitions(executor=EXECUTOR))
 
 

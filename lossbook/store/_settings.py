@@ -36,7 +36,7 @@ class OperationSettings(Section):
     memory_gb: float = Field(1.5, ge=0.25)
     """The memory DuckDB may use before it spills to disk."""
     second_process: bool = True
-    """`run` and `demo` compute the stages in two worker processes. Off saves memory."""
+    """A run computes its stages in two worker processes. Off saves memory."""
 
     @field_validator("timezone")
     @classmethod

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from contextlib import closing, suppress
 
+import dagster as dg
 import psutil
 import pytest
 from small_book import edit
@@ -14,6 +15,7 @@ from lossbook.assets import pipeline
 from lossbook.config import load_config
 from lossbook.errors import ConfigError
 from lossbook.pipelines import _worker
+from lossbook.pipelines.definitions import build_definitions
 from lossbook.simulation import _engine
 from lossbook.store import Store
 from lossbook.store.run import Run
@@ -61,7 +63,7 @@ def test_it_stores_what_one_process_would(book, tmp_path):
     store = Store(tmp_path / "shared", create=True)
     run = Run(pipeline(), store, MONTH, load_config(book.config), book.tape)
     assert {"simulation", "out_of_time", "securitisation"} <= run_beside_workers(run)
-    assert run.results().has("backtest_tests") and not _worker._tasks(run)
+    assert run.results().has("backtest_tests") and not _worker._tasks(run, pipeline().stages)
     for stage in pipeline().stages:
         for case in run.partitions(stage):
             # The rest also depend on earlier months, which only one of the folders has.
@@ -107,3 +109,49 @@ def test_the_command_starts_them_unless_told_not_to(book, cli, monkeypatch, want
     monkeypatch.setattr(_worker.Workers, "start", stop_once_started)
     assert "Far enough" in cli("run", book.tape, "--as-of", "2025-11", "--out", book.out)[1]
     assert len(seen) == 2 * wanted and not workers()
+
+
+@pytest.fixture
+def computed_here(monkeypatch):
+    """The stages that this process computes, when any book is large enough for a job's workers."""
+    monkeypatch.setattr(_worker, "LOAN_MONTHS_FOR_A_JOB", range(10**9))
+    names, execute = [], Run._execute
+
+    def noted(self, stage, case):
+        names.append(stage.name)
+        return execute(self, stage, case)
+
+    monkeypatch.setattr(Run, "_execute", noted)
+    return names
+
+
+def stale(book):
+    run = Run(pipeline(), Store(book.out), MONTH, load_config(book.config), book.tape)
+    return set(_worker._tasks(run, pipeline().stages))
+
+
+def test_a_job_has_them_too_and_keeps_them_to_the_stages_selected(book, computed_here):
+    edit(book.config, "[stress", "[events]\ndefault_instalments = 2\n[stress")
+    stages = pipeline().needed_for(["defaults", "book_months"])
+    keys = [dg.AssetKey(table) for stage in stages for table in stage.tables]
+    job = build_definitions(book.out).resolve_job_def("calibrate")
+    before = Store(book.out).record("2025-11", "curves")
+    result = job.execute_in_process(partition_key="2025-11", asset_selection=keys)
+    made = (event.materialization for event in result.get_asset_materialization_events())
+    afresh = {each.asset_key.path[0] for each in made if each.metadata["recomputed"].value}
+    assert {"loan_months", "defaults", "book_months"} <= afresh and "loans" not in afresh
+    assert computed_here == ["raw_files"] and not workers()
+    assert not stale(book) & {"panel", "defaults", "book"}
+    assert Store(book.out).record("2025-11", "curves") == before
+
+
+@pytest.mark.long
+def test_the_job_that_publishes_does_not_read_the_tape_again(book, computed_here):
+    edit(book.config, "[stress", "[provisions]\nstandard = 'cecl'\n[stress")
+    assert "provisions" in stale(book)
+    (book.tape / "loans.csv").write_text("The next delivery has begun.")
+    build_definitions(book.out).resolve_job_def("publish").execute_in_process(
+        partition_key="2025-11"
+    )
+    assert computed_here == ["report"] and not workers()
+    assert Store(book.out).versions("2025-11") == [1, 2]
