@@ -10,8 +10,10 @@ import duckdb
 
 from lossbook.sql import macros
 
-COPY_OPTIONS = """(FORMAT parquet, PARQUET_VERSION v2, COMPRESSION zstd, COMPRESSION_LEVEL 1,
+_PARQUET = """(FORMAT parquet, PARQUET_VERSION v2, COMPRESSION zstd, COMPRESSION_LEVEL {},
     DICTIONARY_SIZE_LIMIT 12000, WRITE_BLOOM_FILTER false)"""
+# SQL writes the history, which is long and shared. A model's tables are kept anew each month.
+COPY_OPTIONS, TIGHT_COPY_OPTIONS = _PARQUET.format(1), _PARQUET.format(6)
 # By memory limit.
 _idle: dict[str | None, list[duckdb.DuckDBPyConnection]] = defaultdict(list)
 

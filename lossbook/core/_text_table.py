@@ -36,22 +36,25 @@ def _probe(
     own: np.ndarray,
     insert: bool,
 ) -> np.ndarray:
-    found, mask = np.empty(max(len(own_bounds) - 1, 0), np.int32), len(slots) - 1
-    for row in range(len(found)):
-        start, size = own_bounds[row], own_bounds[row + 1] - own_bounds[row]
+    rows, mask = max(len(own_bounds) - 1, 0), np.uint64(len(slots) - 1)
+    # Every hash first: a short loop lets the processor wait for several slots at once.
+    homes, found = np.empty(rows, np.uint32), np.empty(rows, np.int32)
+    for row in range(rows):
         code = np.uint64(0)
-        for at in range(size):
-            code = (code + np.uint64(own[start + at]) + np.uint64(1)) * _SCATTER
-            code ^= code >> np.uint64(29)
-        slot = np.int64(code) & mask
+        for at in range(own_bounds[row], own_bounds[row + 1]):
+            code = (code + np.uint64(own[np.uint64(at)]) + np.uint64(1)) * _SCATTER
+        homes[row] = ((code ^ (code >> np.uint64(32))) * _SCATTER >> np.uint64(32)) & mask
+    for row in range(rows):
+        start, size = np.uint64(own_bounds[row]), own_bounds[row + 1] - own_bounds[row]
+        slot = np.uint64(homes[row])
         while slots[slot] >= 0:
             other = bounds[slots[slot]]
             same = bounds[slots[slot] + 1] - other == size
             for at in range(size if same else 0):
-                same &= content[other + at] == own[start + at]
+                same &= content[np.uint64(other + at)] == own[start + np.uint64(at)]
             if same:
                 break
-            slot = (slot + 1) & mask
+            slot = (slot + np.uint64(1)) & mask
         if insert and slots[slot] < 0:
             slots[slot] = row
         found[row] = slots[slot]

@@ -53,8 +53,11 @@ class Months(NamedTuple):
 
 def discount_rates(loans: pd.DataFrame) -> Floats:
     """Each loan's monthly rate: from its `effective_rate`, if it has one, or else its `apr`."""
-    rates = loans.reindex(columns=["effective_rate", "apr"]).astype(float)
-    return ((1 + rates["effective_rate"]) ** (1 / 12) - 1).fillna(rates["apr"] / 12).to_numpy()
+    rates = loans["apr"].to_numpy(float, na_value=np.nan) / 12
+    if "effective_rate" not in loans:
+        return rates
+    yearly = loans["effective_rate"].to_numpy(float, na_value=np.nan)
+    return np.where(np.isnan(yearly), rates, (1 + yearly) ** (1 / 12) - 1)
 
 
 def by_month(

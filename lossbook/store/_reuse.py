@@ -3,8 +3,8 @@
 from lossbook._duck import identifier
 from lossbook._files import value_digest, write_atomically
 from lossbook.store import Store
-from lossbook.store.graph import DATED_BY
-from lossbook.store.pieces import HISTORY_TABLES, in_any_order
+from lossbook.store.graph import DATED_BY, HISTORY_TABLES
+from lossbook.store.pieces import in_any_order
 from lossbook.store.records import record_key
 from lossbook.store.results import Results
 from lossbook.store.run import Run

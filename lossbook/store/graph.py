@@ -19,6 +19,18 @@ DATED_BY = {
     "loan_months": "month",
     "events": "month",
 }
+# The tables that hold the whole history, and the columns that put their rows in order, if not all.
+HISTORY_TABLES = {
+    "typed_performance": ["loan_id", "month", "source_file", "source_line"],
+    "performance": ["loan_id", "month"],
+    "loan_months": ["loan_id", "month"],
+    "events": ["loan_id", "month"],
+    "typed_cashflows": ["loan_id", "date", "kind", "amount", "source_file", "source_line"],
+    "typed_loans": ["loan_id", "source_file", "source_line"],
+    **{table: ["loan_id"] for table in ("loans", "loan_bands", "emv_loans", "closures")},
+    **{table: ["loan_id"] for table in ("collateral_loans", "collateral_cases")},
+    "emv_cells": [],
+}
 
 
 class Graph:

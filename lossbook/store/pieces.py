@@ -15,18 +15,9 @@ import duckdb
 from lossbook._duck import COPY_OPTIONS, connect, identifier, parquet_scan
 from lossbook._files import file_digest, move_into_place
 from lossbook.store import Store
+from lossbook.store.graph import HISTORY_TABLES
 from lossbook.store.records import Pieces, Record, StoredTable
 
-# The tables that hold the whole history, and the columns that put their rows in order.
-HISTORY_TABLES = {
-    "typed_performance": ["loan_id", "month", "source_file", "source_line"],
-    "performance": ["loan_id", "month"],
-    "loan_months": ["loan_id", "month"],
-    "events": ["loan_id", "month"],
-    "typed_cashflows": ["loan_id", "date", "kind", "amount", "source_file", "source_line"],
-    "typed_loans": ["loan_id", "source_file", "source_line"],
-    **{table: ["loan_id"] for table in ("loans", "collateral_loans", "closures")},
-}
 FEWEST_ROWS = 20_000
 _MOST_CHANGED = 0.5
 _PLACE = ("file_index", "file_row_number")  # DuckDB gives every row these.
@@ -71,7 +62,7 @@ def share_history(
     with store.lock(_LOCK):
         kept_whole.update(*map(store.files_of, store.kept_as_pieces()))
         for table, new in _history_tables(records).items():
-            name, old = new.file, before.get(table)
+            name, old, order = new.file, before.get(table), HISTORY_TABLES[table] or [*new.columns]
             broken = store.pieces(name) is None or store.pieces_damage(name)
             if broken and store.object(name).exists():
                 store.forget_pieces(name)  # If it had any, the run has made it whole again.
@@ -79,7 +70,7 @@ def share_history(
                 old
                 and store.pieces(name) is None
                 and name not in {*kept_whole, old.file}
-                and (pieces := _pieces(store, month, old, new, HISTORY_TABLES[table], memory_gb))
+                and (pieces := _pieces(store, month, old, new, order, memory_gb))
             ):
                 store.save_pieces(name, pieces)
             if pieces := store.pieces(name):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lossbook._duck import COPY_OPTIONS, parquet_scan
+from lossbook._duck import COPY_OPTIONS, TIGHT_COPY_OPTIONS, parquet_scan
 from lossbook.config import BASE_CASE, Config
 from lossbook.core.model import Findings, NoteKind
 from lossbook.errors import ConfigError, Skipped
@@ -259,8 +259,10 @@ class Step(Results):
             sql_files=[query_label(name)],
         )
 
-    def _copy(self, query: str, parameters: dict[str, Any], target: Path) -> int:
-        copy = f"COPY ({query}\n) TO $_target {COPY_OPTIONS}"
+    def _copy(
+        self, query: str, parameters: dict[str, Any], target: Path, tight: bool = False
+    ) -> int:
+        copy = f"COPY ({query}\n) TO $_target {TIGHT_COPY_OPTIONS if tight else COPY_OPTIONS}"
         [(rows,)] = self.connection.execute(copy, {**parameters, "_target": str(target)}).fetchall()
         return int(rows)
 
@@ -274,7 +276,7 @@ class Step(Results):
     ) -> None:
         description = self._stage.tables[table]
         draft = self.scratch / f"{table}.parquet"
-        rows = self._copy(query, parameters, draft)
+        rows = self._copy(query, parameters, draft, tight=made_by == "python")
         described = self.connection.execute(f"DESCRIBE FROM {parquet_scan(draft)}").fetchall()
         self._record.tables[table] = StoredTable(
             sha256=self.store.add_object(draft, ".parquet")[:64],
