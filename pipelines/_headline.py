@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from lossbook.core.formats import in_currency, in_words, listed, money
+from lossbook.pipelines._printing import print_rows
 from lossbook.report import _story
 from lossbook.store import Store
 from lossbook.store.approval import resting_on, signed_in_words
@@ -37,7 +36,7 @@ def _print(store: Store, manifest: Manifest, results: Results) -> None:
             f"{summary['loans']:,} performing loans owing {money(summary['balance'], 2)}, "
             f"in {summary['scenarios']:,} scenarios"
         )
-        console.print(_losses(summary))
+        _print_losses(summary)
     if "booked" in (ecl := summary.get("ecl", {})):
         overlays = f", with overlays of {money(ecl['overlays'])}" if ecl["overlays"] else ""
         standard = _story.STANDARDS[ecl["standard"]]
@@ -60,20 +59,20 @@ def _print(store: Store, manifest: Manifest, results: Results) -> None:
     print(f"Report: {store.report_folder(month) / 'index.html'}")
 
 
-def _losses(summary: dict[str, Any]) -> Table:
-    table = Table("", box=box.SIMPLE_HEAD)
-    for heading in ("events", "expected loss", "% of balance", "99% loss", "99.9% loss"):
-        table.add_column(heading, justify="right")
+def _print_losses(summary: dict[str, Any]) -> None:
     names = {"credit": "Credit", "vt": "VT", "hand_back": "Hand-back", "total": "Total"}
     if not summary["hand_back"]["expected_events"]:
         del names["hand_back"]
-    for key, name in names.items():
-        loss = summary[key]
-        table.add_row(
+    rows = [
+        (
             name,
             f"{loss['expected_events']:,.1f}",
             money(loss["expected_loss"]),
             f"{loss['expected_loss'] / summary['balance']:.2%}",
             *(money(loss["quantiles"][level]) for level in ("0.99", "0.999")),
         )
-    return table
+        for loss, name in ((summary[key], name) for key, name in names.items())
+    ]
+    print()
+    print_rows(rows, ("", "events", "expected loss", "% of balance", "99% loss", "99.9% loss"))
+    print()

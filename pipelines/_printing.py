@@ -1,4 +1,4 @@
-"""Plain tables for the auditor's commands. Nothing is cut short, and text is never markup."""
+"""Plain tables for the terminal. Nothing is cut short, and text is never markup."""
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real

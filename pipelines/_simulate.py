@@ -13,10 +13,10 @@ import pyarrow as pa
 from pyarrow import csv
 from rich.console import Console
 from rich.progress import Progress
-from rich.table import Table as Grid
 
 from lossbook._exports import without_formulas
 from lossbook.errors import InputError, StoreError
+from lossbook.pipelines._printing import print_rows
 from lossbook.report._page import render_page
 from lossbook.report.sections import Bullets, Paragraph, Section
 from lossbook.report.sections.simulation import section
@@ -173,17 +173,15 @@ def publish_files(out: Path, files: Mapping[str, bytes]) -> None:
 
 
 def _print(summary: Mapping[str, Any], out: Path) -> None:
-    grid = Grid("Loss", box=None)
-    for heading in ("Events", "Expected", "95%", "99%", "99.9%", "± s.e."):
-        grid.add_column(heading, justify="right", overflow="fold")
+    rows = []
     for key, name in (("credit", "Credit"), ("vt", "VT"), ("total", "Total")):
         part = summary[key]
         figures = [part["expected_events"], part["expected_loss"], *part["quantiles"].values()]
-        grid.add_row(name, *(f"{x:,.0f}" for x in (*figures, part["quantile_errors"]["0.999"])))
+        rows.append([name, *(f"{x:,.0f}" for x in (*figures, part["quantile_errors"]["0.999"]))])
     console = Console(markup=False, highlight=False)
     console.print(
         f"{summary['loans']:,} loans, balance {summary['balance']:,.2f}, "
         f"{summary['scenarios']:,} scenarios, {summary['horizon']} months"
     )
-    console.print(grid)
+    print_rows(rows, ("Loss", "Events", "Expected", "95%", "99%", "99.9%", "± s.e."))
     console.print(f"Report: {out / 'index.html'}", soft_wrap=True)

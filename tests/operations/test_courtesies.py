@@ -13,6 +13,7 @@ from lossbook.config import parse_config
 from lossbook.core.announce import announcing
 from lossbook.core.compiled import compiled
 from lossbook.errors import ConfigError
+from lossbook.pipelines._headline import _print_losses
 from lossbook.pipelines._instance import dagster_home
 from lossbook.pipelines._options import was_interrupted
 from lossbook.pipelines._progress import time_left
@@ -84,3 +85,13 @@ def test_compiling_is_announced_once(monkeypatch, tmp_path):
 def test_the_time_left_follows_the_pace_so_far():
     said = [time_left(*state) for state in ((1, 0.05), (20, 0.4), (120, 0.25), (30, 1))]
     assert said == ["", "about 30 s left", "about 6 min left", ""]
+
+
+def test_a_large_books_losses_are_printed_whole_in_a_narrow_terminal(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "60")
+    loss = {"expected_events": 1e6, "expected_loss": 12_345_678_901.0}
+    loss["quantiles"] = {"0.99": 23_456_789_012.0, "0.999": 34_567_890_123.0}
+    _print_losses({"balance": 1e12} | dict.fromkeys(("credit", "vt", "hand_back", "total"), loss))
+    assert capsys.readouterr().out.split()[-5:] == [
+        *("1,000,000.0", "12,345,678,901", "1.23%", "23,456,789,012", "34,567,890,123")
+    ]
