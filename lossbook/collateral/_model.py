@@ -156,6 +156,7 @@ class CollateralModel(Model):
         slopes = (kept[:, age] - kept[:, 0]) * 12 / age
         parameters["yearly_depreciation"] = -np.expm1(slopes[segment].mean())
         parameters |= _returns.hand_backs(values, cases, fit, settings, found)
+        parameters |= _returns.paying_down(values, cases)
         parameters |= _returns.terminations(values, cases, segments, found)
         found.tables["collateral_parameters"][list(parameters)] = pd.DataFrame([parameters])
         self._findings = found

@@ -24,6 +24,8 @@ NO_CASES = pd.DataFrame(
 _PCP = r"\bpcp\b|personal.contract.(?:purchase|plan)"
 # A measured ratio that rests on this many cases has half the weight.
 _CREDIBLE_CASES = 3
+# Of a balloon: more than the first is rounding, and with less than the second no car comes back.
+_WHOLE, _LEAST_KEPT = 0.999, 0.5
 
 
 def can_hand_back(loans: pd.DataFrame, cases: pd.DataFrame, given: bool | None) -> np.ndarray:
@@ -130,6 +132,21 @@ def hand_backs(
         "hand_back_months_left": int(ended["earliest"].max()) if len(ended) else 0,
         "usual_gap": ended["gap"].mean() if len(ended) else 0.0,
         "months_to_sale": max(round(waits.mean()), 0) if len(waits) else 0,
+    }
+
+
+def paying_down(values: Values, cases: pd.DataFrame) -> dict[str, float]:
+    """How often, and how far, a balloon has shrunk in its last year."""
+    due = (cases["event"] == "handed_back") | (cases["event"] == "kept") & (
+        cases["months_left"] <= 0
+    )
+    cases = cases[due.to_numpy() & values.can_hand_back[values.rows(cases["loan_id"])]]
+    now, then = cases.reindex(columns=["balloon", "balloon_year_before"]).to_numpy(float).T
+    kept = now[then > 0] / then[then > 0]
+    falls = -np.log(kept[kept < _WHOLE].clip(_LEAST_KEPT))
+    return {
+        "paid_down_share": len(falls) / (len(kept) + _CREDIBLE_CASES),
+        "paid_down_depth": falls.mean() if len(falls) else 0.0,
     }
 
 

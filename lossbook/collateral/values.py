@@ -8,7 +8,7 @@ import pandas as pd
 
 from lossbook.collateral._option import Option
 from lossbook.collateral.index import at_months, log_prices
-from lossbook.core.amortisation import balance_after
+from lossbook.core.amortisation import carried_forward
 from lossbook.core.ids import Register
 from lossbook.core.months import month_number
 from lossbook.core.regression import Floats
@@ -16,6 +16,7 @@ from lossbook.errors import InputError
 
 _MONTHS = 1 << 12
 _HALF_LIFE, _WARM_UP = 12, 120
+_THIRDS = (0.189, 0.712, 2.099)  # The mean of each third of an exponential law with a mean of 1.
 
 
 class Maturities(NamedTuple):
@@ -96,10 +97,7 @@ class Values:
 
     def gaps(self, loans: pd.DataFrame, months: int, cpr: float) -> Floats:
         """(month ahead, loan): the log of the scheduled opening balance ÷ the value then."""
-        balance, rate, left, balloon = _terms(loans)
-        paid = np.minimum(np.arange(months)[:, None], left - 1)
-        unprepaid = (1 - cpr) ** (np.arange(months) / 12)
-        owed = balance_after(balance, rate, left, balloon, paid) * unprepaid[paid]
+        owed = carried_forward(*_terms(loans), np.arange(months)[:, None], cpr)
         ahead = self.as_of + np.arange(1, months + 1)[:, None]
         return np.log(np.maximum(owed, 0.01)) - self.log_value(self.rows(loans["loan_id"]), ahead)
 
@@ -124,11 +122,28 @@ class Values:
         value = self.log_value(rows, self.as_of + left)
         value = np.where(np.isnan(value), owed - self.parameters["usual_gap"], value)
         gap = owed - value - price_moves(falls, left)
-        exposure = balloon * self.parameters["hand_back_exposure"]
-        proceeds = np.exp(value + self._sold(falls, left)) * self.option.proceeds(gap)
-        severity = 1 - np.divide(proceeds, exposure, out=np.ones(len(rows)), where=balloon > 0)
-        share = self.option.share(gap) * (balloon > 0)
+        (share, kept, fetched), able = np.zeros((3, len(rows))), balloon > 0
+        share[able], kept[able], fetched[able] = self._returned(gap[able], left[able])
+        exposure = balloon * kept * self.parameters["hand_back_exposure"]
+        proceeds = np.exp(value + self._sold(falls, left)) * fetched
+        severity = 1 - np.divide(proceeds, exposure, out=np.ones(len(rows)), where=able)
         return Maturities(share, exposure, severity, balloon, np.exp(owed - gap))
+
+    def _returned(self, gap: Floats, left: np.ndarray) -> tuple[Floats, Floats, Floats]:
+        """The share that come back, with what they owe ÷ the balloon and fetch ÷ the value.
+
+        The rule is fitted to what was owed in the end, so prepayments still to come must count.
+        """
+        option, chance = self.option, self.parameters.get("paid_down_share")
+        if not chance:  # Or the month was published before this was measured.
+            return option.share(gap), np.ones(len(gap)), option.proceeds(gap)
+        # Most of it happens in the last months, when the balance is nearest to the balloon.
+        depth = self.parameters["paid_down_depth"] * np.sqrt(np.minimum((left - 1) / 11, 1))
+        cuts, weights = np.outer([0, *_THIRDS], depth), np.c_[[1 - chance, *[chance / 3] * 3]]
+        shares = weights * option.share(gap - cuts)
+        given = (shares + 1e-300) / (shares + 1e-300).sum(axis=0)
+        kept, fetched = (given * [np.exp(-cuts), option.proceeds(gap - cuts)]).sum(axis=1)
+        return shares.sum(axis=0), kept, fetched
 
     def _sold(self, falls: Floats, ahead: np.ndarray) -> Floats:
         return price_moves(falls, ahead + int(self.parameters["months_to_sale"]))

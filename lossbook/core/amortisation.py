@@ -28,3 +28,12 @@ def balance_after(balance: Any, rate: Any, months: Any, balloon: Any, paid: Any)
     """What is owed once `paid` instalments are paid. After the last, that is the balloon."""
     growth = np.log1p(np.maximum(rate, _NO_INTEREST))
     return balance - (balance - balloon) / np.expm1(growth * months) * np.expm1(growth * paid)
+
+
+def carried_forward(
+    balance: Any, rate: Any, months: Any, balloon: Any, ahead: Any, cpr: float
+) -> Any:
+    """The balance `ahead` months on, but before the last instalment. `cpr` is annual."""
+    paid = np.minimum(ahead, months - 1)
+    unprepaid = (1 - cpr) ** (np.arange(paid.max(initial=0) + 1) / 12)
+    return balance_after(balance, rate, months, balloon, paid) * unprepaid[paid]

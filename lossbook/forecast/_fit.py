@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lossbook.collateral.values import Values
-from lossbook.core.amortisation import level_instalment
+from lossbook.core.amortisation import carried_forward, level_instalment
 from lossbook.core.blocks import blocks, by_block
 from lossbook.core.model import Findings
 from lossbook.core.threads import in_threads
@@ -17,9 +17,9 @@ from lossbook.errors import ConfigError
 from lossbook.forecast import _drivers, _memory, _moves
 from lossbook.forecast._fitted import Effects, effect_rows
 from lossbook.forecast._hazard import fit_hazard
-from lossbook.forecast._history import History, Months
+from lossbook.forecast._history import LOOK_BACK, History, Months
 from lossbook.forecast._settings import ForecastSettings
-from lossbook.forecast._states import BEHIND, DEFAULT, EXITS, Floats, overdue_in, state_names
+from lossbook.forecast._states import BEHIND, DEFAULT, EXITS, Floats, Ints, overdue_in, state_names
 
 # What the contract's terms already say, and so are not offered as drivers of their own.
 _NOT_DRIVERS = ("loan_id", "origination_date", "instalment", "deposit", "balloon")
@@ -39,16 +39,37 @@ def contract_terms(loans: pd.DataFrame) -> dict[str, np.ndarray]:
     return {"rate": apr / 12, "balloon": balloon.copy(), "halves": halves}
 
 
-def value_equity(months: Months, loans: pd.DataFrame, values: Values) -> None:
-    """Fills in `months.equity`."""
+def value_equity(
+    months: Months, loans: pd.DataFrame, terms: Mapping[str, Floats], cpr: float, values: Values
+) -> None:
+    """Fills in `months.equity`, from the balance that was foreseen `LOOK_BACK` months before.
+
+    A balance stands still on the way to a VT. Fitted on the balance itself, that would pass for a
+    steep effect of equity, which a forecast that follows the schedule would never meet again.
+    """
     rows = values.rows(loans["loan_id"])
 
     def classify(block: slice) -> None:
-        some = months[block]
+        first = max(block.start - LOOK_BACK, 0)
+        some = months[first : block.stop]
+        then = _looking_back(some)
+        balance, left = some.balance[then].astype(float), np.maximum(some.left[then] + 1, 1)
+        rate, balloon = (terms[name].take(some.loan) for name in ("rate", "balloon"))
+        ahead = np.arange(len(some)) - then
+        owed = carried_forward(balance, rate, left, np.minimum(balloon, balance), ahead, cpr)
         value = values.log_value(rows.take(some.loan).astype(np.intp), some.month)
-        months.equity[block] = _moves.equity_class(np.log(some.balance) - value)
+        months.equity[block] = _moves.equity_class(np.log(owed) - value)[block.start - first :]
 
     list(in_threads(classify, blocks(len(months))))
+
+
+def _looking_back(months: Months) -> Ints:
+    """The row `LOOK_BACK` months before each, or as far back as the loan was at risk unbroken."""
+    row = np.arange(len(months))
+    follows = (np.diff(months.loan, prepend=-1) == 0) & (np.diff(months.month, prepend=0) == 1)
+    # A new loan's first row has no opening balance of its own, so it is passed over.
+    starts = np.maximum.accumulate(np.where(follows & (months.age > 2), 0, row))
+    return np.maximum(row - LOOK_BACK, starts)
 
 
 def _side_by_side(months: Months) -> Callable:

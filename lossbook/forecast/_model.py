@@ -92,6 +92,10 @@ class ForecastModel(Model):
         release_unused()
         history = read_history(loan_months, loans, last, redefault_months, settings.infer_arrears)
         months, approaches, today = history.at_risk, history.approaches, history.today
+        terms, values = _fit.contract_terms(loans), None
+        if collateral:
+            found.tables |= collateral.tables
+            _fit.value_equity(months, loans, terms, cpr, values := Values(found.tables))
         if window is not None:
             counted = month_number(list(window))
             months.keep(
@@ -104,16 +108,10 @@ class ForecastModel(Model):
             months.keep((months.entry == 0) | (months.entry > skip_months_after_entry))
         if not (months.age > 0).any():
             raise Skipped("No loan is at risk in the calibration window, so there is no forecast.")
-        span, terms = range(int(months.month.min()), history.as_of + 1), _fit.contract_terms(loans)
-
-        fallen = None
-        if collateral:
-            found.tables |= collateral.tables
-            values = Values(found.tables)
-            _fit.value_equity(months, loans, values)
-            fallen = values.recent_falls(len(span), np.zeros(0))
-            del values
+        span = range(int(months.month.min()), history.as_of + 1)
+        fallen = values.recent_falls(len(span), np.zeros(0)) if values else None
         # What is no longer needed goes as soon as it can, for the sake of a long history.
+        del values
         months.balance = np.broadcast_to(np.nan, len(months))
         coded = {"balloon": terms["balloon"] > 0, "halves": terms["halves"]}
         if not settings.behaviour_score:

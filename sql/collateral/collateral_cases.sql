@@ -17,6 +17,12 @@ WITH ends AS (
         OR (event IN ('settled', 'matured') AND balloon > 0 AND months_left <= 6)
     QUALIFY row_number() OVER (PARTITION BY loan_id ORDER BY month DESC) = 1
 ),
+year_before AS (
+    SELECT m.loan_id, least(m.balloon, m.balance) AS balloon
+    FROM loan_months AS m
+    JOIN ends AS e ON e.loan_id = m.loan_id AND m.month = (e.month - INTERVAL 1 YEAR)::DATE
+    WHERE m.balloon > 0
+),
 sales AS (
     SELECT loan_id, sum(amount) AS sale, arg_max(date, (amount, date)) AS sold
     FROM cashflows
@@ -46,8 +52,10 @@ SELECT
     coalesce(
         s.sale > 0 AND c.net_proceeds NOT NULL AND date_diff('month', e.month, $as_of) >= $wait,
         false
-    ) AS closed
+    ) AS closed,
+    y.balloon AS balloon_year_before
 FROM ends AS e
+LEFT JOIN year_before AS y ON y.loan_id = e.loan_id
 LEFT JOIN sales AS s ON s.loan_id = e.loan_id
 LEFT JOIN cash AS c ON c.loan_id = e.loan_id
 ORDER BY e.loan_id

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from lossbook.collateral import CollateralModel
+from lossbook.collateral._returns import NO_CASES
 from lossbook.collateral.index import price_risk, scenario_falls
 from lossbook.emv._scenarios import Scenario
 from lossbook.errors import ConfigError, InputError, Skipped
@@ -32,6 +33,25 @@ def test_with_no_history_the_loss_is_the_value_of_a_put(dispersion, fall):
     np.testing.assert_allclose(found["loss"], put)
     np.testing.assert_allclose(found["share"], stats.norm.cdf(dispersion - d1))
     assert any("option rule" in note for note in model.notes)
+
+
+def test_prepayments_still_to_come_lower_the_puts_strike():
+    rng, count, whole = np.random.default_rng(0), 20_000, 10_000.0
+    cuts = rng.exponential(0.1, count) * (rng.random(count) < 0.4)
+    past = LOANS.iloc[[1] * count].assign(loan_id=np.arange(count).astype(str))
+    cases = NO_CASES.reindex(range(count)).assign(
+        loan_id=past["loan_id"].array, event="kept", month=pd.Timestamp("2024-12"), closed=False
+    )
+    cases = cases.assign(months_left=0, balloon=whole * np.exp(-cuts), balloon_year_before=whole)
+    model = fitted(pd.concat([LOANS, past]), {"dispersion": 0.2}, cases=cases)
+    values = whole * rng.lognormal(-0.02, 0.2, (100, count))
+    owed = LOANS["balloon"].to_numpy()[:, None, None] * np.exp(-cuts)
+    found = model.hand_backs(TODAY)
+    np.testing.assert_allclose(found["share"], (values < owed).mean(axis=(1, 2)), rtol=0.02)
+    np.testing.assert_allclose(found["loss"], (owed - values).clip(0).mean(axis=(1, 2)), rtol=0.02)
+    # With one instalment to go, there is no time left to prepay.
+    last, unpaid = TODAY.assign(age_months=35), fitted(settings={"dispersion": 0.2})
+    pd.testing.assert_frame_equal(model.hand_backs(last), unpaid.hand_backs(last))
 
 
 def test_value_follows_the_table_the_index_and_the_latest_valuation():

@@ -35,7 +35,11 @@ def test_everything_planted_is_recovered_and_the_forecast_comes_true(book, tape,
     # One test, so that parallel workers do not each make the book.
     curves_are_recovered(book, then)
     lags_cpr_and_lgvt_are_recovered(book, then)
-    forecast_matches_the_future(then, compute(tape, ["workouts", "vt_cases"]))
+    later = compute(tape, ["workouts", "vt_cases"])
+    forecast_matches_the_future(then, later)
+    config, tables = {"simulation": {"scenarios": 200}}, ["simulation_by_year"]
+    by_default = compute(tape, tables, config, AS_OF.date(), then.store.root)
+    forecast_matches_the_future(by_default, later)
 
 
 def curves_are_recovered(book, then):
