@@ -74,6 +74,7 @@ class CapitalModel(Model):
         whose floor is lower for the loans that a column `secured` marks.
         """
         self._shocks = shocks = None if self.settings.correlation else shocks
+        self._sampling_error = 0.0
         _validate(loans, "stage", *(() if shocks is None else ("pd_12m",)))
         self._loans = loans[loans["stage"] < 3].reset_index(drop=True)
         source = "config" if self.settings.correlation else "basel" if shocks is None else "emv"
@@ -94,8 +95,9 @@ class CapitalModel(Model):
         correlation, expected loss and quantile.
         """
         level, irb = self.settings.level, self.tables["capital_irb"].sum(numeric_only=True)
-        tail = simulated[simulated["level"] == level].set_index("measure")[["expected", "quantile"]]
-        credit, total = tail.loc["credit_loss"], tail.loc["total_loss"]
+        tail = simulated[simulated["level"] == level].set_index("measure")
+        credit, total = tail.loc[["credit_loss", "total_loss"], ["expected", "quantile"]].to_numpy()
+        self._sampling_error = tail.loc["credit_loss"].get("quantile_error", 0.0)
         correlation = self.settings.correlation or self._implied(*credit)
         rows = [
             ("simulation", "forecast", level, correlation, *credit),
@@ -119,7 +121,7 @@ class CapitalModel(Model):
         beside = pd.DataFrame(columns=columns) if own_cycles is None else own_cycles[columns]
         beside = beside.set_index("portfolio").astype(float)
         beside = beside.rename(columns={"contribution": "own_cycle_contribution"})
-        return self._keep_portfolios(simulated.join(beside, on="portfolio"))
+        return self._keep_portfolios(simulated.join(beside, on="portfolio"), self._sampling_error)
 
     def aggregate(
         self,
@@ -158,14 +160,16 @@ class CapitalModel(Model):
         table["diversification"] = table["standalone"] - table["contribution"]
         return self._keep_portfolios(table)
 
-    def _keep_portfolios(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _keep_portfolios(self, table: pd.DataFrame, error: float = 0.0) -> pd.DataFrame:
         found = self.findings
         found.tables["capital_portfolios"] = table
         alone, together = table["standalone"].sum(), table["contribution"].sum()
+        # Large portfolios on one cycle save next to nothing, so chance decides the gap's sign.
         found.check(
             "diversification_is_a_benefit",
-            together <= alone * 1.005,
-            f"The portfolios need {money(together)} of capital together, and {money(alone)} apart.",
+            together - alone <= max(0.005 * alone, 3 * error),
+            f"The portfolios need {money(together)} of capital together, and {money(alone)} apart."
+            + (f" The first figure has a sampling error of {money(error)}." if error else ""),
         )
         return table
 

@@ -83,3 +83,18 @@ def test_basels_lgd_floors_follow_the_collateral():
     assert [lgd(True)[0], lgd(False)[0], lgd(False, lgd_floor=0)[0]] == pytest.approx(
         [0.15, 0.3, 0.05]
     )
+
+
+@pytest.mark.parametrize(
+    ("excess", "error", "passes"),
+    [(50, 130, True), (400, 130, False), (50, 10, False), (50, None, False), (30, None, True)],
+)
+def test_a_negative_benefit_is_judged_against_the_sampling_error(excess, error, passes):
+    loans = pd.DataFrame({"stage": [1], "balance": 1e6, "pd_12m_ttc": 0.02, "lgd_12m": 0.4})
+    year = pd.DataFrame({"measure": ["credit_loss", "total_loss"], "level": 0.999})
+    year = year.assign(expected=8000.0, quantile=16000.0 + excess)
+    shares = pd.DataFrame({"portfolio": ["broker", "dealer"], "standalone": 4000.0})
+    model = CapitalModel(correlation=0.05).fit(loans)
+    model.compare(year.assign(quantile_error=error) if error else year)
+    model.share(shares.assign(contribution=4000 + excess / 2), None)
+    assert model.findings.checks["diversification_is_a_benefit"].passed == passes

@@ -153,6 +153,7 @@ def _portfolios(results: Results) -> Iterator[Block]:
         with_total(results.frame("capital_portfolios"), "portfolio", list(columns)),
         {"portfolio": "Portfolio", **columns},
         "The shares come from the simulation's scenarios, in which all portfolios have one cycle, "
-        "and add up to the headline. The last two columns give each its own measured cycle.",
+        "and add up to the headline. Large portfolios then save little, and sampling error can "
+        "put the benefit below zero. The last two columns give each its own measured cycle.",
         total=True,
     )
